@@ -1,0 +1,46 @@
+"""Input checks that raise where values are known and yield a mask where they are traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_false(condition: Any) -> bool:
+    """Whether `condition` is known to fail somewhere. A traced one is not known to."""
+    return not is_traced(condition) and not np.all(np.asarray(condition))
+
+
+def nan_unless(condition: Any, x: Array) -> Array:
+    """`x` where `condition` holds and NaN elsewhere. Free if the condition is plainly `True`."""
+    return x if condition is True else jnp.where(condition, x, jnp.nan)
+
+
+def as_float(x: Any) -> Array:
+    """An array of `x`'s own floating dtype; integers and lists get JAX's default one."""
+    x = jnp.asarray(x)
+    if jnp.issubdtype(x.dtype, jnp.complexfloating):
+        raise TypeError(f"Expected real numbers, got dtype {x.dtype}. Pass the real part.")
+    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+def working_dtype(*arrays: Any) -> np.dtype:
+    """The dtype to compute in: that of the arrays, but no narrower than float32."""
+    dtype = jnp.result_type(*arrays)
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Returns `value`, which sets a shape or a loop length and so must be a plain integer."""
+    if is_traced(value):
+        raise TypeError(f"{name} cannot be traced. Pass a Python int, or mark it static in jit.")
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)

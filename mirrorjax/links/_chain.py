@@ -1,0 +1,67 @@
+"""Links composed from other links."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax.links._base import Link
+
+
+class Chain(Link):
+    """The logarithm with generator χ = G₁ ∘ G₂⁻¹ ∘ G₃ ∘ G₄⁻¹ ∘ ….
+
+    A link with a floor in the last slot, such as `Tsallis` with q < 1, cannot invert every ln w.
+    Such a chain serves DMD but not GEG.
+
+    Args:
+        *links: An even number of links. The second, fourth and so on are inverted.
+
+    Example:
+        >>> link = links.Chain(links.Natural(), links.Kaniadakis(0.5))  # asinh(κ ln w) / κ
+        >>> print(link.forward(0.1), jnp.arcsinh(0.5 * jnp.log(0.1)) / 0.5)
+        -1.96882 -1.96882
+    """
+
+    links: tuple[Link, ...]
+
+    def __init__(self, *links: Link) -> None:
+        if not all(isinstance(link, Link) for link in links):
+            raise TypeError(f"Chain takes links, as in Chain(g1, g2), got {links!r}.")
+        if not links or len(links) % 2:
+            raise ValueError(
+                f"Chain needs an even number of links, got {len(links)}. Natural() fills a slot."
+            )
+        vars(self)["links"] = links
+
+    def _stages(self, t: Array) -> list[Array]:
+        """The value of t before each link is applied, innermost first, and then χ(t)."""
+        stages = [t]
+        for slot, link in enumerate(reversed(self.links)):
+            stages.append(link.G(stages[-1]) if slot % 2 else link._locate(stages[-1]))
+        return stages
+
+    def G(self, t: Array) -> Array:
+        return self._stages(t)[-1]
+
+    def G_inverse(self, y: Array) -> Array:
+        return self._search(y, jnp.zeros((), y.dtype))
+
+    def _search(self, y: Array, near: Array) -> Array:
+        starts = reversed(self._stages(near)[:-1])
+        for slot, (link, start) in enumerate(zip(self.links, starts, strict=True)):
+            y = link.G(y) if slot % 2 else link._locate(y, start)
+        return y
+
+    def _slope(self, t: Array) -> Array:
+        stages, slope = self._stages(t), jnp.ones_like(t)
+        for slot, link in enumerate(reversed(self.links)):
+            slope *= link._slope(stages[slot]) if slot % 2 else 1 / link._slope(stages[slot + 1])
+        return slope
+
+    def _closed_form(self) -> bool:
+        return all(link._closed_form() for link in self.links)
+
+    def _increases(self) -> Any:
+        innermost = self.links[-1]._astype(float)
+        return ~innermost._reaches_zero(float) & super()._increases()

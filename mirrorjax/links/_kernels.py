@@ -1,0 +1,62 @@
+"""log, log1p and expm1 with short dependency chains, accurate to a few units in the last place.
+
+A mirror step is four of these in a row. On a CPU, XLA's own are long serial polynomials in
+float32 and scalar library calls in float64; a step built on them takes two to five times as long.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def series(x: Array, coefficient: Callable[[int], float], radius: float) -> Array:
+    """Σ coefficient(k)·xᵏ to the precision of x for |x| ≤ radius, by Estrin's scheme."""
+    negligible = float(jnp.finfo(x.dtype).eps) / 4 * max(abs(coefficient(k)) for k in (0, 1))
+    count = 1 + max(k for k in range(64) if abs(coefficient(k)) * radius**k > negligible)
+    terms: list[Array | float] = [coefficient(k) for k in range(count)]
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = [*pairs, *terms[2 * len(pairs) :]], x * x
+    return jnp.asarray(terms[0])
+
+
+def _log(y: Array, y_minus_one: Array | None = None) -> Array:
+    # Write y = 2ᵉ·m with m in [√½, √2). Then ln m = 2·atanh(z) for z = (m − 1) / (m + 1).
+    mantissa_bits, integer = jnp.finfo(y.dtype).nmant, jnp.dtype(f"int{8 * y.dtype.itemsize}")
+    bits = jax.lax.bitcast_convert_type(y, integer)
+    e = (bits - np.array(math.sqrt(0.5), y.dtype).view(integer)) >> mantissa_bits
+    f = jax.lax.bitcast_convert_type(bits - (e << mantissa_bits), y.dtype) - 1
+    if y_minus_one is not None:
+        f = jnp.where(e == 0, y_minus_one, f)
+    z = f / (2 + f)
+    value = z * series(z * z, lambda k: 2 / (2 * k + 1), 0.0295)
+    value += e.astype(jnp.int32).astype(y.dtype) * math.log(2)
+    return jnp.where((y > 0) & (y < jnp.inf), value, jnp.where(y <= 0, -jnp.inf, y))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """ln x, and −∞ for x ≤ 0."""
+    return _log(x)
+
+
+log.defjvps(lambda dx, _value, x: dx / x)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """ln(1 + x), and −∞ with slope 0 for x ≤ −1."""
+    return _log(1 + x, x)
+
+
+log1p.defjvps(lambda dx, _value, x: dx * jnp.where(x > -1, 1 / jnp.where(x > -1, 1 + x, 1), 0))
+
+
+def expm1(x: Array) -> Array:
+    """eˣ − 1. For derivatives use `expm1_over`."""
+    near = x * series(x, lambda k: 1 / math.factorial(k + 1), 0.4)
+    return jnp.where(abs(x) < 0.4, near, jnp.exp(x) - 1)

@@ -1,0 +1,37 @@
+"""The natural logarithm."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax.links._base import Link
+
+
+class Natural(Link):
+    """The natural logarithm, G(t) = t. Its mirror step is exponentiated gradient.
+
+    Example:
+        >>> print(links.Natural().inverse(0.0))
+        1.0
+    """
+
+    _monotone: ClassVar[bool] = True
+
+    def G(self, t: Array) -> Array:
+        return t
+
+    def G_inverse(self, y: Array) -> Array:
+        return y
+
+    def _range(self, dtype: Any) -> tuple[Array, Array]:
+        return jnp.asarray(-jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
+
+    def _potential(self, w: Array) -> Array:
+        return w * jnp.log(jnp.where(w == 0, 1, w)) - (w - 1)
+
+    def _move(self, w: Array, u: Array) -> tuple[Array, Array]:
+        return w, u
+
+    def _dual_increases(self) -> bool:
+        return True
