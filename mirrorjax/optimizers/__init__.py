@@ -1,0 +1,1 @@
+"""Optax transformations. They are exported from the top of the package."""
