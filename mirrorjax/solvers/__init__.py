@@ -1,0 +1,1 @@
+"""Certified solvers on the simplex. They are exported from the top of the package."""
