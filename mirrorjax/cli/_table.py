@@ -1,0 +1,42 @@
+"""Results as text. It is ASCII, so that any terminal can show it."""
+
+from typing import Any
+
+import numpy as np
+from tabulate import tabulate
+
+
+def format_results(results: dict[str, Any]) -> str:
+    s = results["settings"]
+    noise = "no noise" if s["snr"] is None else f"SNR {s['snr']:g} dB"
+    goal = f"at a gap ratio of {s['tol']:g} or " if s["tol"] else ""
+    table = tabulate(map(_row, results["results"]), headers="keys", disable_numparse=True)
+    return (
+        f"n = {s['size']}, k = {s['k']}, condition {s['condition']:g}, margin {s['margin']:g}, "
+        f"{noise}, {s['instances']} instances, {s['dtype']}\n"
+        f"Each run stops {goal}after {s['steps']} steps.\n\n{table}\n\n"
+        "steps: mean +/- deviation of converged runs. Gaps and IoU: mean where the runs stopped.\n"
+        f"Device: {results['device']}. Time: {results['seconds']:.1f} s, compilation included."
+    )
+
+
+def _row(result: dict[str, Any]) -> dict[str, str]:
+    def known(name: str) -> list[float]:
+        return [x for x in result[name] if x is not None]
+
+    def mean(name: str, style: str) -> str:
+        return format(np.mean(known(name)), style) if known(name) else "-"
+
+    steps, diverged = known("steps"), result["status"].count("diverged")
+    spread = f" +/- {np.std(steps, ddof=1):.0f}" if len(steps) > 1 else ""
+    converged = f"{len(steps)}/{len(result['status'])}"
+    return {
+        "method": result["method"].upper(),
+        "q": "-" if result["q"] is None else f"{result['q']:g}",
+        "rate": f"{result['rate']:g}",
+        "converged": converged + (f" ({diverged} diverged)" if diverged else ""),
+        "steps": mean("steps", ".0f") + spread,
+        "primal gap": mean("primal_gap", ".1e"),
+        "FW gap": mean("fw_gap", ".1e"),
+        "IoU": mean("iou", ".3f"),
+    }

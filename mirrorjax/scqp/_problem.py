@@ -1,0 +1,187 @@
+"""Matrix-free quadratic programs with a planted sparse optimum."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from mirrorjax._checks import as_float, check_count, is_false, nan_unless
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The program min ½ wᵀQw + cᵀw over the simplex, as made by `planted`. It is a pytree.
+
+    Attributes:
+        c: The linear term.
+        solution: The optimum w*.
+        margin: The gradient at w* off its support. On the support it is 0.
+
+    Example:
+        >>> problem = scqp.planted(jax.random.key(0), n=100)
+        >>> print(jnp.sum(problem.solution > 0), problem.loss(problem.solution) < 0)
+        10 True
+    """
+
+    c: Array
+    solution: Array
+    margin: Array
+    _signs: Array
+    _order: Array
+    _inverse_order: Array
+    _direct: Array
+    _mirrored: Array
+
+    def matvec(self, w: Any) -> Array:
+        """Qw, in O(n log n) time. Leading axes of `w` are a batch.
+
+        Example:
+            >>> problem = scqp.planted(jax.random.key(0), n=4, condition=8.0)
+            >>> print(jnp.linalg.eigvalsh(problem.matvec(jnp.eye(4))))
+            [0.125 0.25  0.5   1.   ]
+        """
+        w = as_float(w)
+        if self.c.ndim != 1:
+            raise ValueError(
+                f"This is a batch of problems, c{self.c.shape}. Use it under jax.vmap."
+            )
+        if w.shape[-1:] != self.c.shape:
+            raise ValueError(f"w has shape {w.shape}, but must end in {self.c.shape} as c does.")
+        return _matvec(self, w)
+
+    def grad(self, w: Any) -> Array:
+        """The gradient Qw + c.
+
+        Example:
+            >>> problem = scqp.planted(jax.random.key(0), n=100, margin=0.5)
+            >>> print(problem.grad(problem.solution).max())
+            0.5
+        """
+        product = self.matvec(w)
+        return product + self.c.astype(product.dtype)
+
+    def loss(self, w: Any) -> Array:
+        """The objective ½ wᵀQw + cᵀw.
+
+        Example:
+            >>> problem = scqp.planted(jax.random.key(0), n=10, k=1, condition=1.0)
+            >>> print(problem.loss(problem.solution))
+            -0.5
+        """
+        product = self.matvec(w)
+        slope = product / 2 + self.c.astype(product.dtype)
+        return jnp.vecdot(as_float(w), slope, precision="highest")
+
+
+@jax.jit
+def _matvec(problem: Problem, w: Array) -> Array:
+    # Makhoul's DCT is a reordering, a real FFT and a rotation of each coefficient. The reordering
+    # is absorbed into the random permutation. Rotating, scaling by Λ and rotating back collapse
+    # into one product with each coefficient and one with its conjugate.
+    def take(x: Array, order: Array) -> Array:
+        return x.at[..., order].get(mode="promise_in_bounds", unique_indices=True)
+
+    spectrum = jnp.fft.rfft(take(w.astype(problem.c.dtype) * problem._signs, problem._order))
+    direct, (cosine, sine) = problem._direct, problem._mirrored
+    real, imaginary = spectrum.real, spectrum.imag
+    spectrum = jax.lax.complex(
+        (direct + cosine) * real + sine * imaginary, (direct - cosine) * imaginary + sine * real
+    )
+    mixed = jnp.fft.irfft(spectrum, w.shape[-1])
+    return (take(mixed, problem._inverse_order) * problem._signs).astype(w.dtype)
+
+
+def planted(
+    key: Array,
+    n: int,
+    k: chex.Numeric | None = None,
+    *,
+    condition: chex.Numeric = 1e3,
+    margin: chex.Numeric = 2.5e-4,
+    dtype: DTypeLike | None = None,
+) -> Problem:
+    """A random problem whose optimum is 1/k on k coordinates and 0 on the rest.
+
+    Q = UᵀΛU, where U flips signs, permutes and applies the orthonormal DCT-II, and the
+    eigenvalues are λᵢ = condition^(−i/(n−1)). Then c = −Qw* + margin off the support of w*.
+    Every argument but `n` and `dtype` can be traced; a traced value out of range gives NaN.
+
+    Args:
+        key: A JAX random key.
+        n: The dimension, at least 2.
+        k: The size of the support. The default is n // 10, or 1 if that is 0.
+        condition: The condition number of Q, whose largest eigenvalue is 1.
+        margin: δ ≥ 0. The smaller it is, the harder the support is to find.
+        dtype: float32 or float64. The default is JAX's.
+
+    Example:
+        >>> keys = jax.random.split(jax.random.key(0), 8)
+        >>> problems = jax.vmap(lambda key: scqp.planted(key, n=1000))(keys)
+        >>> problems.solution.shape
+        (8, 1000)
+    """
+    n = check_count("n", n, minimum=2)
+    k = max(n // 10, 1) if k is None else k
+    valid = check_settings(n, k=k, condition=condition, margin=margin)
+    return _planted(key, n, k, condition, margin, valid, check_dtype(dtype))
+
+
+def check_dtype(dtype: DTypeLike | None) -> Any:
+    """The dtype of a problem, if JAX can compute in it."""
+    dtype = jnp.result_type(float) if dtype is None else jnp.dtype(dtype)
+    if dtype not in (jnp.float32, jnp.float64):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype}.")
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise ValueError("dtype=float64 needs jax.config.update('jax_enable_x64', True) first.")
+    return dtype
+
+
+def check_settings(n: int, **settings: Any) -> Any:
+    """Raises for a setting out of range, and returns whether the traced ones are in range."""
+    ranges = {
+        "k": (lambda k: (k >= 1) & (k <= n) & (k % 1 == 0), f"a whole number from 1 to n = {n}"),
+        "condition": (lambda x: (x >= 1) & (x < math.inf), "finite and at least 1"),
+        "margin": (lambda x: (x >= 0) & (x < math.inf), "finite and not negative"),
+        "snr_db": (lambda x: x > -math.inf, "a number of decibels, or inf for no noise"),
+    }
+    valid = True
+    for name, value in settings.items():
+        holds, need = ranges[name]
+        if jnp.ndim(value):
+            raise ValueError(f"{name} must be one number. Use jax.vmap or scqp.sweep for several.")
+        if is_false(holds(value)):
+            raise ValueError(f"{name} must be {need}, got {value}.")
+        valid &= holds(value)
+    return valid
+
+
+@functools.partial(jax.jit, static_argnames=("n", "dtype"))
+def _planted(
+    key: Array, n: int, k: Array, condition: Array, margin: Array, valid: Array, dtype: Any
+) -> Problem:
+    sign_key, order_key, support_key = jax.random.split(key, 3)
+    k, condition, margin = (jnp.asarray(x, dtype) for x in (k, condition, margin))
+    indices = jnp.arange(n, dtype=jnp.uint32)  # Unsigned, so that gathers need not wrap them.
+    signs = jnp.where(jax.random.bits(sign_key, (n,), jnp.uint32) & 1, 1, -1).astype(dtype)
+    order = jax.random.permutation(order_key, indices)
+    inverse_order = jnp.zeros_like(order).at[order].set(indices, unique_indices=True)
+
+    # FFT coefficient j holds the DCT coefficients j and n − j.
+    j = jnp.arange(n // 2 + 1, dtype=dtype)
+    low, high = (condition ** (-i / (n - 1)) for i in (j, (n - j) % n))
+    angle = j * (math.pi / n)
+    mirrored = (low - high) / 2 * jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+
+    support = jax.random.permutation(support_key, indices).astype(dtype) < k
+    solution = nan_unless(valid, support.astype(dtype) / k)
+    problem = Problem(
+        solution, solution, margin, signs, order, inverse_order, (low + high) / 2, mirrored
+    )
+    return dataclasses.replace(problem, c=jnp.where(support, 0, margin) - problem.matvec(solution))

@@ -1,0 +1,202 @@
+"""A grid of settings times many instances, in chunks, over all devices."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
+
+from mirrorjax._checks import check_count, is_traced
+from mirrorjax._extras import import_extra
+from mirrorjax.scqp._chunk import AXIS, Program, hyperparameters, run_chunk
+from mirrorjax.scqp._metrics import METRICS
+from mirrorjax.scqp._problem import check_dtype, check_settings
+
+_VECTORS_PER_RUN = 40  # An upper estimate of the arrays of length n that a run holds at once.
+_CPU_CHUNK_WEIGHTS = 2**15  # More weights than this in a chunk fall out of a core's cache.
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """The results of `sweep`: NumPy arrays with one axis per grid entry, then one of instances.
+
+    Attributes:
+        grid: The values along each axis, in order.
+        status: "converged", "step limit", or "diverged" if the gap stopped being finite.
+        steps: The steps taken to converge. NaN for a run that did not, so it is never averaged in.
+        primal_gap: The metric of `Trace`, where the run ended.
+        fw_gap: Likewise.
+        iou: Likewise.
+        gap_ratio: `fw_gap` over its value at the start.
+        history: The metrics that were asked for, with a last axis of steps + 1. A run that has
+            ended repeats its last value.
+
+    Example:
+        >>> result = scqp.sweep(mj.eg, jax.random.key(0), 100, 5, instances=3, learning_rate=[1, 2])
+        >>> result.status.shape, str(result.status[0, 0])
+        ((2, 3), 'step limit')
+    """
+
+    grid: dict[str, np.ndarray]
+    status: np.ndarray
+    steps: np.ndarray
+    primal_gap: np.ndarray
+    fw_gap: np.ndarray
+    iou: np.ndarray
+    gap_ratio: np.ndarray
+    history: dict[str, np.ndarray]
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row per run, and a column per grid axis and per result.
+
+        Example:
+            >>> result = scqp.sweep(mj.eg, jax.random.key(0), 100, 5, learning_rate=[1, 2])
+            >>> list(result.to_pandas().columns[:4])
+            ['learning_rate', 'instance', 'status', 'steps']
+        """
+        pandas = import_extra("pandas", extra="pandas", feature="Sweep.to_pandas")
+        axes = self.grid | {"instance": np.arange(self.status.shape[-1])}
+        labels = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
+        results = {name: getattr(self, name) for name in ("status", "steps", *METRICS, "gap_ratio")}
+        return pandas.DataFrame({name: x.ravel() for name, x in (labels | results).items()})
+
+
+def sweep(
+    optimizer: Callable[..., optax.GradientTransformation],
+    key: Array,
+    n: int,
+    steps: int,
+    *,
+    instances: int = 1,
+    tol: float = 1e-4,
+    history: Sequence[str] = (),
+    dtype: DTypeLike | None = None,
+    memory: float = 2**31,
+    devices: Sequence[Any] | None = None,
+    progress: Callable[[int], object] | None = None,
+    **grid: Any,
+) -> Sweep:
+    """Runs every combination of the values in `grid` on the same random instances.
+
+    It compiles one program, and runs it on chunks that end as soon as all their runs have.
+    Instance i takes its problem key and its noise key from `split(fold_in(key, i))`. With several
+    hosts, call it on each with the same arguments; each gets all the results.
+
+    Args:
+        optimizer: A function of keyword arguments that returns an optimizer, such as `dmd`.
+        key: A JAX random key.
+        n: The dimension of the problems.
+        steps: The step limit.
+        instances: The number of random problems.
+        tol: A run converges when its Frank–Wolfe gap is at most `tol` times its first.
+            0 runs every step.
+        history: Which of "primal_gap", "fw_gap" and "iou" to record at every step.
+        dtype: float32 or float64. The default is JAX's.
+        memory: The budget in bytes for a chunk on each device, and for the results.
+        devices: The devices to use. The default is all, on all hosts.
+        progress: Called after each chunk with the number of runs in it.
+        **grid: A list of numbers is an axis of the grid, and one number is fixed. `k`,
+            `condition` and `margin` go to `planted`, `snr_db` sets the noise, and all other
+            names go to `optimizer`.
+
+    Example:
+        >>> result = scqp.sweep(
+        ...     mj.geg, jax.random.key(0), n=200, steps=2000, instances=4,
+        ...     learning_rate=5.0, q=[0.25, 0.5], condition=[10, 100],
+        ... )
+        >>> result.steps.shape, bool((result.status == "converged").all())
+        ((2, 2, 4), True)
+    """
+    if isinstance(optimizer, optax.GradientTransformation) or not callable(optimizer):
+        raise TypeError(
+            "optimizer must be a function that makes one: pass mj.dmd, not mj.dmd(1.0)."
+        )
+    history = (history,) if isinstance(history, str) else tuple(history)
+    if not set(history) <= set(METRICS):
+        raise ValueError(f"history must name metrics among {list(METRICS)}, got {history}.")
+    if not 0 <= tol < math.inf:
+        raise ValueError(f"tol must be finite and not negative, got {tol}. 0 runs every step.")
+    n, steps = check_count("n", n, minimum=2), check_count("steps", steps, minimum=0)
+    mesh = Mesh(np.array(jax.devices() if devices is None else devices), (AXIS,))
+    program = Program(optimizer, n, steps, history, check_dtype(dtype), mesh)
+
+    values = {name: _grid_values(name, x) for name, x in grid.items() if x is not None}
+    axes = {name: x for name, x in values.items() if x.ndim}
+    shape = (*map(len, axes.values()), check_count("instances", instances))
+    size = _chunk_size(program, math.prod(shape), memory)
+    points = _checked_points(program, values)
+
+    chunks, total = [], math.prod(shape)
+    for first in range(0, total, size):
+        # The last chunk is padded with copies of the last run, which cannot make it longer.
+        point, instance = np.divmod(np.minimum(first + np.arange(size), total - 1), instances)
+        batch = instance.astype(np.int32), {name: x[point] for name, x in points.items()}
+        results = run_chunk(program, key, np.asarray(tol, program.dtype), *_split(batch, mesh))
+        chunks.append(jax.device_get(results))
+        if progress is not None:
+            progress(min(size, total - first))
+
+    runs = jax.tree.map(
+        lambda *x: np.concatenate(x)[:total].reshape(shape + x[0].shape[1:]), *chunks
+    )
+    converged = runs.pop("converged")
+    unfinished = np.where(np.isfinite(runs["fw_gap"]), "step limit", "diverged")
+    runs["steps"] = np.where(converged, runs["steps"], np.nan)
+    return Sweep(grid=axes, status=np.where(converged, "converged", unfinished), **runs)
+
+
+def _grid_values(name: str, values: Any) -> np.ndarray:
+    if is_traced(values):
+        raise TypeError(f"{name} is traced, but sweep runs from Python. Use scqp.run under jit.")
+    array = np.asarray(values)
+    if array.dtype.kind not in "fiu" or array.ndim > 1 or not array.size:
+        raise ValueError(
+            f"{name} must be a number or a non-empty list of numbers, got {values!r}. "
+            "Fix any other argument of the optimizer with functools.partial."
+        )
+    return array
+
+
+def _checked_points(program: Program, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The grid as columns. Each point is tried here, where a bad one can still raise."""
+    rows = list(itertools.product(*(np.atleast_1d(x).tolist() for x in values.values())))
+    for row in rows:
+        point = dict(zip(values, row, strict=True))
+        arguments = hyperparameters(point)
+        check_settings(program.n, **{k: v for k, v in point.items() if k not in arguments})
+        program.optimizer(**arguments)
+    return dict(zip(values, np.array(rows, program.dtype).T, strict=True))
+
+
+def _chunk_size(program: Program, total: int, memory: float) -> int:
+    """The runs in a chunk, over all devices."""
+    recorded = len(program.history) * (program.steps + 1)
+    per_run = program.dtype.itemsize * (_VECTORS_PER_RUN * program.n + 3 * recorded)
+    results = total * (128 + 2 * program.dtype.itemsize * recorded)
+    for need, what in ((per_run, "One run needs"), (results, "The results need")):
+        if not need <= memory:
+            raise MemoryError(
+                f"{what} about {need / 2**30:.3g} GiB, over a budget of {memory / 2**30:.3g} GiB. "
+                "Raise memory, or lower n, instances or the steps recorded."
+            )
+    most = int(min(memory // per_run, total))
+    if program.mesh.devices.flat[0].platform == "cpu":
+        most = min(most, max(_CPU_CHUNK_WEIGHTS // program.n, 1))
+    devices = program.mesh.size
+    chunks = math.ceil(total / (most * devices))
+    return math.ceil(total / (chunks * devices)) * devices
+
+
+def _split(batch: Any, mesh: Mesh) -> Any:
+    """Places a batch that every host holds in full, each device getting its part."""
+    sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), batch
+    )
