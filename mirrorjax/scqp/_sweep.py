@@ -10,17 +10,15 @@ import jax
 import numpy as np
 import optax
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from mirrorjax._checks import check_count, is_traced
 from mirrorjax._extras import import_extra
-from mirrorjax.scqp._chunk import AXIS, Program, hyperparameters, run_chunk
+from mirrorjax.scqp._chunk import AXIS, Program, hyperparameters
 from mirrorjax.scqp._metrics import METRICS
 from mirrorjax.scqp._problem import check_dtype, check_settings
-
-_VECTORS_PER_RUN = 40  # An upper estimate of the arrays of length n that a run holds at once.
-_CPU_CHUNK_WEIGHTS = 2**15  # More weights than this in a chunk fall out of a core's cache.
+from mirrorjax.scqp._schedule import plan, run_chunks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +97,7 @@ def sweep(
             0 runs every step.
         history: Which of "primal_gap", "fw_gap" and "iou" to record at every step.
         dtype: float32 or float64. The default is JAX's.
-        memory: The budget in bytes for a chunk on each device, and for the results.
+        memory: The budget in bytes for the runs on each device, and for the results.
         devices: The devices to use. The default is all, on all hosts.
         progress: Called after each chunk with the number of runs in it.
         **grid: A list of numbers is an axis of the grid, and one number is fixed. `k`,
@@ -130,22 +128,17 @@ def sweep(
     values = {name: _grid_values(name, x) for name, x in grid.items() if x is not None}
     axes = {name: x for name, x in values.items() if x.ndim}
     shape = (*map(len, axes.values()), check_count("instances", instances))
-    size = _chunk_size(program, math.prod(shape), memory)
+    total = math.prod(shape)
+    size, workers = plan(program, total, memory)
     points = _checked_points(program, values)
 
-    chunks, total = [], math.prod(shape)
-    for first in range(0, total, size):
-        # The last chunk is padded with copies of the last run, which cannot make it longer.
-        point, instance = np.divmod(np.minimum(first + np.arange(size), total - 1), instances)
-        batch = instance.astype(np.int32), {name: x[point] for name, x in points.items()}
-        results = run_chunk(program, key, np.asarray(tol, program.dtype), *_split(batch, mesh))
-        chunks.append(jax.device_get(results))
+    chunks = []
+    for chunk in run_chunks(program, key, tol, points, instances, total, size, workers):
+        chunks.append(chunk)
         if progress is not None:
-            progress(min(size, total - first))
+            progress(len(chunk["steps"]))
 
-    runs = jax.tree.map(
-        lambda *x: np.concatenate(x)[:total].reshape(shape + x[0].shape[1:]), *chunks
-    )
+    runs = jax.tree.map(lambda *x: np.concatenate(x).reshape(shape + x[0].shape[1:]), *chunks)
     converged = runs.pop("converged")
     unfinished = np.where(np.isfinite(runs["fw_gap"]), "step limit", "diverged")
     runs["steps"] = np.where(converged, runs["steps"], np.nan)
@@ -173,30 +166,3 @@ def _checked_points(program: Program, values: dict[str, np.ndarray]) -> dict[str
         check_settings(program.n, **{k: v for k, v in point.items() if k not in arguments})
         program.optimizer(**arguments)
     return dict(zip(values, np.array(rows, program.dtype).T, strict=True))
-
-
-def _chunk_size(program: Program, total: int, memory: float) -> int:
-    """The runs in a chunk, over all devices."""
-    recorded = len(program.history) * (program.steps + 1)
-    per_run = program.dtype.itemsize * (_VECTORS_PER_RUN * program.n + 3 * recorded)
-    results = total * (128 + 2 * program.dtype.itemsize * recorded)
-    for need, what in ((per_run, "One run needs"), (results, "The results need")):
-        if not need <= memory:
-            raise MemoryError(
-                f"{what} about {need / 2**30:.3g} GiB, over a budget of {memory / 2**30:.3g} GiB. "
-                "Raise memory, or lower n, instances or the steps recorded."
-            )
-    most = int(min(memory // per_run, total))
-    if program.mesh.devices.flat[0].platform == "cpu":
-        most = min(most, max(_CPU_CHUNK_WEIGHTS // program.n, 1))
-    devices = program.mesh.size
-    chunks = math.ceil(total / (most * devices))
-    return math.ceil(total / (chunks * devices)) * devices
-
-
-def _split(batch: Any, mesh: Mesh) -> Any:
-    """Places a batch that every host holds in full, each device getting its part."""
-    sharding = NamedSharding(mesh, PartitionSpec(AXIS))
-    return jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), batch
-    )
