@@ -53,7 +53,7 @@ def _divergence(link: Link, x: Array, y: Array, axes: Axes) -> Array:
         rest = jnp.where(close, -to * jnp.expm1(-s * jnp.where(close, span, 0)), to - point)
         return link._derivative(point) * point * rest
 
-    between = span * integrate(integrand, dtype, panels=8)
+    between = span * integrate(integrand, dtype, panels=12)
 
     a, b = jnp.where(inside | (x == y), 1, x), jnp.where(inside | (x == y), 1, y)
     from_edge = link._potential(a) - link._potential(b) - link._forward(b) * (a - b)

@@ -5,7 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._checks import nan_unless
 from mirrorjax.links._base import Link
+from mirrorjax.links._limits import unbounded
 
 
 class Chain(Link):
@@ -56,8 +58,25 @@ class Chain(Link):
     def _slope(self, t: Array) -> Array:
         stages, slope = self._stages(t), jnp.ones_like(t)
         for slot, link in enumerate(reversed(self.links)):
-            slope *= link._slope(stages[slot]) if slot % 2 else 1 / link._slope(stages[slot + 1])
+            if slot % 2:
+                slope *= link._slope(stages[slot])
+            else:  # Beyond the range of an inverted link, the chain has no slope.
+                slope /= nan_unless(jnp.isfinite(stages[slot + 1]), link._slope(stages[slot + 1]))
         return slope
+
+    def _range(self, dtype: Any) -> tuple[Array, Array]:
+        def through(side: int, t: Array) -> Array:
+            for slot, link in enumerate(reversed(self.links)):
+                # Infinity itself would poison derivatives, so a limit comes from the link's range.
+                end, inside = jnp.isinf(t), jnp.where(jnp.isinf(t), 0, t)
+                if slot % 2:
+                    t = jnp.where(end, link._range(dtype)[side], link.G(inside))
+                elif slot:
+                    t = jnp.where(end, t, link._locate(inside))
+            return t
+
+        floor, ceiling = (through(side, t) for side, t in enumerate(unbounded(dtype)))
+        return floor, ceiling
 
     def _closed_form(self) -> bool:
         return all(link._closed_form() for link in self.links)

@@ -36,7 +36,7 @@ class _TwoPowers(Link):
     def _range(self, dtype: Any) -> tuple[Array, Array]:
         # With one power at 0 this is a Tsallis logarithm, which has a floor or a ceiling.
         high, low = self._powers()
-        limit = -1 / jnp.where(high == low, 1, high + low + (high + low == 0))
+        limit = -1 / jnp.where(high + low == 0, 1, high + low)
         return (
             jnp.where((low == 0) & (high > 0), limit, -jnp.inf),
             jnp.where((high == 0) & (low < 0), limit, jnp.inf),

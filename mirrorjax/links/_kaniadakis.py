@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax.links._base import Link
+from mirrorjax.links._limits import unbounded
 from mirrorjax.links._elementary import asinh_over, cosh, sinh_over
 from mirrorjax.links._pytree import Requirement
 
@@ -40,7 +41,7 @@ class Kaniadakis(Link):
         return cosh(self.kappa * t)
 
     def _range(self, dtype: Any) -> tuple[Array, Array]:
-        return jnp.asarray(-jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
+        return unbounded(dtype)
 
     def _dual_increases(self) -> bool:
         return True

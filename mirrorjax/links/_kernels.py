@@ -5,7 +5,7 @@ float32 and scalar library calls in float64; a step built on them takes two to f
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,20 @@ import numpy as np
 from jax import Array
 
 
-def series(x: Array, coefficient: Callable[[int], float], radius: float) -> Array:
-    """Σ coefficient(k)·xᵏ to the precision of x for |x| ≤ radius, by Estrin's scheme."""
-    negligible = float(jnp.finfo(x.dtype).eps) / 4 * max(abs(coefficient(k)) for k in (0, 1))
-    count = 1 + max(k for k in range(64) if abs(coefficient(k)) * radius**k > negligible)
-    terms: list[Array | float] = [coefficient(k) for k in range(count)]
+def polynomial(x: Array, coefficients: Sequence[Array | float]) -> Array:
+    """Σ coefficients[k]·xᵏ, by Estrin's scheme."""
+    terms = list(coefficients)
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = [*pairs, *terms[2 * len(pairs) :]], x * x
     return jnp.asarray(terms[0])
+
+
+def series(x: Array, coefficient: Callable[[int], float], radius: float) -> Array:
+    """Σ coefficient(k)·xᵏ, with the terms that the dtype resolves for |x| ≤ radius."""
+    negligible = float(jnp.finfo(x.dtype).eps) / 4 * max(abs(coefficient(k)) for k in (0, 1))
+    count = 1 + max(k for k in range(64) if abs(coefficient(k)) * radius**k > negligible)
+    return polynomial(x, [coefficient(k) for k in range(count)])
 
 
 def _log(y: Array, y_minus_one: Array | None = None) -> Array:

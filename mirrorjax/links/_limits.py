@@ -18,6 +18,11 @@ _GRID = _DEPTH * np.linspace(0, 1, 256) ** 2
 _FAR = 1e18  # Stands in for infinity where G cannot take it. Its square is still a float32.
 
 
+def unbounded(dtype: Any) -> tuple[Array, Array]:
+    """The range of a G with neither floor nor ceiling."""
+    return jnp.asarray(-jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
+
+
 def floor_and_ceiling(link: Link, dtype: Any) -> tuple[Array, Array]:
     """G(−∞) and G(+∞) where G levels off on the way there, and ∓∞ otherwise."""
 
@@ -87,5 +92,5 @@ def describe_domain(link: Link) -> str:
     """The interval of weights on which log_G increases, for an error message."""
     t = -_DEPTH * np.linspace(0, 1, 20_000)[1:] ** 2
     rising = np.asarray(_rising(*_sample(link, t)))
-    edge = "far below 1e-30" if rising.all() else f"{math.exp(t[np.argmin(rising)]):.2g}"
-    return f"its logarithm is defined and increasing only for weights above a bound of {edge}"
+    edge = "a bound below 1e-30" if rising.all() else f"{math.exp(t[np.argmin(rising)]):.2g}"
+    return f"its logarithm is defined and increasing only for weights above {edge}"

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax.links._base import Link
+from mirrorjax.links._limits import unbounded
 
 
 class Natural(Link):
@@ -25,7 +26,7 @@ class Natural(Link):
         return y
 
     def _range(self, dtype: Any) -> tuple[Array, Array]:
-        return jnp.asarray(-jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
+        return unbounded(dtype)
 
     def _potential(self, w: Array) -> Array:
         return w * jnp.log(jnp.where(w == 0, 1, w)) - (w - 1)

@@ -9,6 +9,7 @@ from jax import Array
 
 from mirrorjax._checks import as_float, check_count, working_dtype
 from mirrorjax.links._base import Link
+from mirrorjax.links._limits import unbounded
 from mirrorjax.links._pytree import Requirement
 
 
@@ -36,6 +37,9 @@ class Series(Link):
         for k in range(len(self.coefficients), 0, -1):
             total = (total + self.coefficients[k - 1] / (k + 1)) * t
         return (total + 1) * t
+
+    def _range(self, dtype: Any) -> tuple[Array, Array]:
+        return unbounded(dtype)
 
 
 def invert_series(coefficients: Any, order: int | None = None) -> Array:

@@ -72,5 +72,8 @@ class SuperExponential(Link):
     def _increases(self) -> bool:
         return False
 
+    def _domain(self) -> str:
+        return "its logarithm is real only for weights of at least exp(−1/e) = 0.69"
+
     def _dual_increases(self) -> Any:
         return (self.alpha < 1) | (self.alpha > 2)

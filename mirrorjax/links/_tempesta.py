@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import chex
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 
 from mirrorjax.links._base import Link
 from mirrorjax.links._elementary import expm1_over
+from mirrorjax.links._kernels import polynomial
 from mirrorjax.links._pytree import Requirement
 from mirrorjax.links._quadrature import unit_rule
 
@@ -63,25 +65,38 @@ class Tempesta(Link):
         return jnp.where(near, close, far) / self._tilt(a)
 
     def _mean_tilt(self, h: Array) -> Array:
-        """The mean of `_tilt` from a to a·(1 + h), by a Chebyshev series in h.
+        """The mean of `_tilt` from a to a·(1 + h), as a polynomial in h.
 
-        Its coefficients depend on a alone, so φ is not evaluated per weight.
+        It interpolates at Chebyshev points that depend on a alone, so φ is not evaluated per
+        weight. The Chebyshev coefficients decay, which keeps their monomial form well conditioned.
         """
         terms = 8 if h.dtype == jnp.float32 else 18
         points = np.polynomial.chebyshev.chebpts1(terms)
         nodes, weights = unit_rule(terms // 2 + 1)
         fit = np.linalg.inv(np.polynomial.chebyshev.chebvander(points, terms - 1))
+        powers = [np.polynomial.chebyshev.cheb2poly(row) for row in np.eye(terms)]
+        to_monomials = np.array([np.pad(row, (0, terms - len(row))) for row in powers]).T
         stretches = jnp.asarray(1 + _RADIUS * np.outer(points, nodes).ravel(), h.dtype)
         samples = jax.vmap(lambda stretch: self._tilt(self.a * stretch))(stretches)
         matrix = jnp.asarray(np.kron(fit, weights), h.dtype)
         centre = self._tilt(jnp.asarray(self.a))
-        coefficients = jnp.tensordot(matrix, samples - centre, 1, precision="highest")
+        coefficients = samples - centre
+        for change in (matrix, jnp.asarray(to_monomials, h.dtype)):
+            coefficients = jnp.tensordot(change, coefficients, 1, precision="highest")
+        return centre + polynomial(h / _RADIUS, list(coefficients))
 
-        x = h / _RADIUS
-        last, before = jnp.zeros_like(x), jnp.zeros_like(x)
-        for coefficient in coefficients[:0:-1]:
-            last, before = coefficient + 2 * x * last - before, last
-        return centre + (coefficients[0] + x * last - before)
+    def _range(self, dtype: Any) -> tuple[Array, Array]:
+        # G has a limit on the side where w^−σ vanishes, if φ has one at 0.
+        a, sigma = jnp.asarray(self.a), jnp.asarray(self.sigma)
+        at_zero = self.phi(jnp.zeros((), dtype))
+        finite = jnp.isfinite(at_zero) & (sigma != 0)
+        rise = (jnp.where(finite, at_zero, 0) - self.phi(a) + 1) / self._tilt(a)
+        limit, levels_off = rise / jnp.where(finite, sigma, 1), finite & (rise > 0)
+        levels_off &= self._tilt(jnp.full_like(a, 1e-9)) / self._tilt(a) > 0
+        return (
+            jnp.where(levels_off & (sigma < 0), limit, -jnp.inf),
+            jnp.where(levels_off & (sigma > 0), limit, jnp.inf),
+        )
 
     def _slope(self, t: Array) -> Array:
         power = jnp.exp(-self.sigma * t)

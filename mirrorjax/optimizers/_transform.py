@@ -104,7 +104,11 @@ def mirror_step(
         >>> print(optax.apply_updates(w, updates))
         [0.45017 0.54983]
     """
-    return _stepper(mirror_rule, link, lambda count: -1.0, axis, projection)
+    return _stepper(_from_update, link, lambda count: 1.0, axis, projection)
+
+
+def _from_update(link: Link, w: Array, update: Array, *rest: Any) -> Array:
+    return mirror_rule(link, w, -update, *rest)
 
 
 def descend(

@@ -85,7 +85,8 @@ def _run_to_tolerance(
         )
         # A run that has ended keeps its weights, so it does not depend on the rest of the chunk.
         w = jnp.where(going, w, run.w)
-        return _Run(run.step + 1, run.taken + going, going, w, state, first_gap, history)
+        taken = jnp.where(going, run.step + 1, run.taken)
+        return _Run(run.step + 1, taken, going, w, state, first_gap, history)
 
     w, zero = uniform(problem), jnp.zeros((), jnp.int32)
     history = {name: jnp.zeros(program.steps + 1, w.dtype) for name in program.history}
@@ -94,7 +95,7 @@ def _run_to_tolerance(
 
     g = problem.grad(run.w)
     final = {name: metric(problem, run.w, g) for name, metric in METRICS.items()}
-    reached = jnp.arange(program.steps + 1) <= run.taken
+    reached = jnp.arange(program.steps + 1, dtype=jnp.int32) <= run.taken
     finite = jnp.isfinite(final["fw_gap"])
     return final | {
         "steps": run.taken,

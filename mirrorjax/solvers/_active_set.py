@@ -29,7 +29,7 @@ def best_vertex(objective: DenseQuadratic, capacity: int) -> Face:
     n, dtype = len(objective.c), objective.c.dtype
     index = jnp.arange(n)
     _, best = _least(objective.Q[index, index] / 2 + objective.c)
-    used = jnp.arange(capacity) == (best if capacity == n else 0)
+    used = jnp.arange(capacity, dtype=jnp.int32) == (best if capacity == n else 0)
     return Face(jnp.where(used, best, n), used.astype(dtype), jnp.zeros((capacity,) * 2, dtype))
 
 
@@ -75,7 +75,7 @@ def pivot(
     Returns the weights, the number of steps, at most `limit`, and whether the slots are full.
     """
     n, eps = len(objective.c), float(jnp.finfo(scale.dtype).eps)
-    position = jnp.arange(len(face.slots), dtype=scale.dtype)
+    position = jnp.arange(len(face.slots), dtype=jnp.int32)
 
     def step(state: _Pivoting) -> _Pivoting:
         slots, x, Z = state.face
@@ -83,48 +83,41 @@ def pivot(
         least, best = _least(product + objective.c)
 
         # From here on all is of the size of the face. `best` gets a spare slot if it is to enter.
-        spare = best if len(slots) == n else jnp.argmax(slots)
+        spare = best if len(slots) == n else jax.lax.argmax(slots, 0, jnp.int32)
         outside = (position == spare) & ~state.blocked & jnp.all(slots != best)
-        unit = outside & (slots == n)
-        slots = jnp.where(unit, best, slots)
+        entering = outside & (slots == n)
+        slots, unit = jnp.where(entering, best, slots), entering.astype(x.dtype)
         product, c = take(product, slots), take(objective.c, slots)
         slack = jnp.where(slots < n, (product + c - least) / scale, 0)
-        row = objective.entries(best, slots)
+
         # The edge from w to the new vertex, made conjugate to the face, is Z's new column.
+        row = objective.entries(best, slots)
         edge, bent = unit - x, jnp.where(slots < n, (row - product) / scale, 0)
         sizes = x * (abs(product) + abs(c)), unit * abs(row) + x * abs(product)
         gap, mean, curvature, rounding, magnitude, enters, wants = reduce_together(
-            [
-                x * slack,
-                x * bent,
-                edge * bent,
-                *sizes,
-                *(m.astype(x.dtype) for m in (unit, outside)),
-            ]
+            [x * slack, x * bent, edge * bent, *sizes, unit, outside.astype(x.dtype)]
         )
         bent, slope = dot(bent - mean, Z), dot(slack - gap, Z)
         explained, crossed = reduce_together([bent * bent, bent * slope])
         curvature = jnp.maximum(curvature - explained, _least_curvature(magnitude / scale))
         stretch = enters * jax.lax.rsqrt(curvature)
         column = (edge - dot(Z, bent)) * stretch
-        direction = column * ((gap + crossed) * stretch) - dot(Z, slope)
+        newton = column * ((gap + crossed) * stretch) - dot(Z, slope)
 
-        room, first = _least(jnp.where(direction < 0, x / -direction, jnp.inf))
+        room, first = _least(jnp.where(newton < 0, x / -newton, jnp.inf))
         blocked = room < 1
-        leaves = (position == first) & blocked
-        moved = jnp.where(leaves, 0, jnp.maximum(x + jnp.minimum(room, 1) * direction, 0))
-        Z, total = _updated(Z, column, unit, leaves, first, moved)
+        leaving = (position == first) & blocked
+        moved = jnp.where(leaving, 0, jnp.maximum(x + jnp.minimum(room, 1) * newton, 0))
+        Z, total = _updated(Z, column, unit, leaving, first, moved)
 
-        going = state.going & (gap > jnp.maximum(target, eps * rounding / scale))
-        going &= (
-            (state.steps < limit) & (enters == wants) & (state.idle < _PATIENCE) & (total > 0.5)
-        )
+        going = state.going & (gap > jnp.maximum(target, eps * rounding / scale)) & (total > 0.5)
+        going &= (state.steps < limit) & (enters == wants) & (state.idle < _PATIENCE)
         # A vertex that enters and leaves at once, or a mere refinement, is rounding at work.
         idle = jnp.where(enters > 0, blocked & (first == spare), ~blocked)
         idle = jnp.where(idle, state.idle + 1, jnp.where(enters > 0, 0, state.idle))
-        slots = jnp.where(going, jnp.where(leaves, n, slots), state.face.slots)
+        slots = jnp.where(going, jnp.where(leaving, n, slots), state.face.slots)
         face = Face(slots, jnp.where(going, moved / total, x), Z)
-        return _Pivoting(face, blocked, idle, state.steps + going, going)
+        return _Pivoting(face, blocked, idle, state.steps + going.astype(jnp.int32), going)
 
     zero = jnp.zeros_like(limit)
     start = _Pivoting(face, jnp.array(False), zero, zero, limit > 0)
@@ -133,28 +126,23 @@ def pivot(
 
 
 def _updated(
-    Z: Array, column: Array, unit: Array, leaves: Array, slot: Array, moved: Array
+    Z: Array, column: Array, unit: Array, leaving: Array, slot: Array, moved: Array
 ) -> tuple[Array, Array]:
-    """Z with `column` put in at `unit` and then the slot `leaves` taken out; and Σ `moved`.
+    """Z with `column` put in at `unit` and then the `leaving` slot taken out; and Σ `moved`.
 
     A Householder reflection gathers the leaving row into its own column, which is then cleared.
     """
+    out = leaving.astype(Z.dtype)
     row = Z.at[slot].get(mode="clip") + column.at[slot].get(mode="clip") * unit
-    square, pivot, entering, both, blocked, total = reduce_together(
-        [
-            row * row,
-            row * leaves,
-            row * unit,
-            *(m.astype(Z.dtype) for m in (leaves & unit, leaves)),
-            moved,
-        ]
+    square, corner, overlap, both, leaves, total = reduce_together(
+        [row * row, row * out, row * unit, out * unit, out, moved]
     )
-    norm = jnp.copysign(jnp.sqrt(square), pivot)
-    mirror = row + leaves * norm
-    image = dot(Z, mirror) + column * (entering + both * norm)
-    image = jnp.where(blocked > 0, image / (norm * (norm + pivot)), 0)
+    norm = jnp.copysign(jnp.sqrt(square), corner)
+    mirror = row + out * norm
+    image = dot(Z, mirror) + column * (overlap + both * norm)
+    image = jnp.where(leaves > 0, image / (norm * (norm + corner)), 0)
     Z = Z + jnp.outer(column, unit) - jnp.outer(image, mirror)
-    return jnp.where(leaves[:, None] | leaves[None, :], 0, Z), total
+    return jnp.where(leaving[:, None] | leaving[None, :], 0, Z), total
 
 
 def _least(x: Array) -> tuple[Array, Array]:

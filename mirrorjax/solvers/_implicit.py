@@ -40,7 +40,7 @@ def _as_optimum_jvp(primals: Any, tangents: Any) -> Any:
 
     def solve(hessian: Linear, b: Array) -> Array:
         # Centring twice leaves no part of a constant that was large beside the rest.
-        return centre(_least_squares(hessian, centre(centre(b)), jnp.sum(support)))
+        return centre(_least_squares(hessian, centre(centre(b)), jnp.sum(support, dtype=jnp.int32)))
 
     # The value moves through the objective alone, since its slope along the face is 0.
     d_value, d_g = jax.jvp(lambda o: o.value_and_grad(w), (objective,), (tangents[0],))[1]
@@ -54,10 +54,10 @@ def _least_squares(A: Linear, b: Array, rank: Array) -> Array:
     b = b / jnp.where(size > 0, size, 1)
     unit = jnp.max(abs(A(b)))
     unit = jnp.where(unit > 0, unit, 1)
-    x, solved = _conjugate_residual(
-        lambda v: A(v) / unit, b, 4 * rank + 20 if len(b) <= _LARGEST_FORMED else 20 * rank + 1000
-    )
-    if len(b) <= _LARGEST_FORMED:
+    small = len(b) <= _LARGEST_FORMED
+    limit = 4 * rank + 20 if small else 20 * rank + 1000
+    x, solved = _conjugate_residual(lambda v: A(v) / unit, b, limit)
+    if small:
 
         def decomposed() -> Array:
             matrix = jax.lax.map(A, jnp.eye(len(b), dtype=b.dtype)) / unit

@@ -88,13 +88,13 @@ class Quadratic:
 
     def block(self, slots: Array) -> Array:
         """Q[slots][:, slots], with one product for each row up to the last in use."""
-        size = jnp.max(jnp.where(slots < len(self.c), jnp.arange(len(slots)), 0)) + 1
+        size = jnp.max(jnp.where(slots < len(self.c), jnp.arange(len(slots), dtype=jnp.int32), 0)) + 1
 
         def add_row(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             i, block = carry
             return i + 1, block.at[i].set(self.entries(slots[i], slots))
 
-        start = 0, jnp.zeros((len(slots), len(slots)), self.c.dtype)
+        start = jnp.int32(0), jnp.zeros((len(slots), len(slots)), self.c.dtype)
         return jax.lax.while_loop(lambda carry: any_instance(carry[0] < size), add_row, start)[1]
 
 

@@ -74,7 +74,8 @@ def descend(
             (new, _next_memory(memory, rate, long, short, line.rise)),
             (old, memory._replace(rate=jnp.where(going(d), shorter, memory.rate))),
         )
-        return Descent(point, memory, d.steps + going(d), d.concave | (going(d) & line.concave))
+        steps = jnp.where(going(d), d.steps + 1, d.steps)
+        return Descent(point, memory, steps, d.concave | (going(d) & line.concave))
 
     return while_any(going, step, start)
 

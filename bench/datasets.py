@@ -1,0 +1,69 @@
+"""Public problems with known answers, read from the folder that MIRRORJAX_DATA names.
+
+bench/README.md gives their sources and the folder's layout.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.io
+
+MISSING = "MIRRORJAX_DATA is not set to a folder of the public data sets; see bench/README.md"
+
+
+def available():
+    folder = os.environ.get("MIRRORJAX_DATA")
+    return bool(folder) and Path(folder).is_dir()
+
+
+def _path(name):
+    if not available():
+        raise FileNotFoundError(MISSING)
+    return Path(os.environ["MIRRORJAX_DATA"], name)
+
+
+def portfolio(number):
+    """The covariance and mean returns of an OR-Library problem."""
+    numbers = np.array(_path(f"orlib/port{number}.txt").read_text().split(), float)
+    n = int(numbers[0])
+    mean, deviation = numbers[1 : 1 + 2 * n].reshape(n, 2).T
+    i, j, values = numbers[1 + 2 * n :].reshape(-1, 3).T
+    i, j, correlation = i.astype(int) - 1, j.astype(int) - 1, np.zeros((n, n))
+    correlation[i, j] = correlation[j, i] = values
+    return correlation * np.outer(deviation, deviation), mean.copy()
+
+
+def frontier(number):
+    """The returns and variances along a published efficient frontier, by rising return."""
+    return np.loadtxt(_path(f"orlib/portef{number}.txt"))[::-1].T
+
+
+def maros_meszaros(name):
+    contents = scipy.io.loadmat(_path(f"maros_meszaros/{name}.mat"))
+    return contents["P"].toarray().astype(float), contents["q"].ravel().astype(float)
+
+
+def price_relatives(name):
+    """Days by assets."""
+    return scipy.io.loadmat(_path(f"olps/{name}.mat"))["data"]
+
+
+def proposition_99():
+    """Cigarette sales from 1970 to 1988: the other states as a DataFrame, and California."""
+    table = pd.read_csv(_path("synth/california_prop99.csv"), sep=";")
+    sales = table.pivot(index="Year", columns="State", values="PacksPerCapita").loc[:1988]
+    return sales.drop(columns="California"), sales["California"]
+
+
+def dense_problems():
+    """Q and c of every quadratic program, by name."""
+    problems = {}
+    for number in (1, 2, 5):
+        covariance, mean = portfolio(number)
+        problems[f"port{number}"] = covariance, np.zeros_like(mean)
+    for name in ("DUAL1", "DUAL2", "DUAL3", "DUALC1", "DUALC2"):
+        problems[name] = maros_meszaros(name)
+    A, b = (x.to_numpy() for x in proposition_99())
+    return problems | {"Proposition 99": (A.T @ A, -A.T @ b)}

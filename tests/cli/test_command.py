@@ -1,0 +1,107 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mirrorjax.cli import _results, main
+
+SAMPLE = Path(__file__).parents[1] / "stored" / "results_v1.json"
+SMALL = ["benchmark", "--size", "60", "--instances", "4", "--steps", "400", "--tol", "0.01"]
+
+
+def test_table_json_plot_and_report(tmp_path, capsys):
+    file, plot = tmp_path / "out.json", tmp_path / "out.png"
+    flags = ["--methods", "eg,dmd", "--q", "0.1", "0.5", "--sparsity", "5", "--dtype", "float64"]
+    assert main([*SMALL, *flags, "--json", str(file), "--plot", str(plot)]) == 0
+    table, progress = capsys.readouterr()
+    assert "Device: 1 x cpu" in table and not progress
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    assert sorted(tmp_path.iterdir()) == [file, plot]
+
+    saved = json.loads(file.read_text())
+    assert (saved["format_version"], saved["settings"]["k"]) == (1, 5)
+    assert {"mirrorjax", "jax", "optax"} <= set(saved["versions"])
+    eg, dmd, _ = saved["results"]
+    assert [(r["method"], r["q"]) for r in saved["results"]] == [("eg", None), ("dmd", 0.1), ("dmd", 0.5)]
+    assert eg["steps"] == [None] * 4 and max(dmd["gap_ratio"]) <= 0.01
+    assert f"{np.mean(dmd['steps']):.0f} +/-" in table
+    assert dmd["curves"]["fw_gap"]["mean"][-1] == pytest.approx(np.mean(dmd["fw_gap"]))
+
+    main(["report", str(file)])
+    assert capsys.readouterr().out == table
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--size 1", "--size"),
+        ("--size ten", "whole number"),
+        ("--sparsity 2000", "--sparsity"),
+        ("--sparsity 0", "--sparsity"),
+        ("--condition 0.5", "at least 1"),
+        ("--rate -1", "--rate"),
+        ("--snr nan", "--snr"),
+        ("--q 0.5,x", "--q"),
+        ("--q 2", "DMD needs q below 2"),
+        ("--methods adam", "eg, geg"),
+        ("--dtype float16", "float32"),
+        ("--json no/such/folder/out.json", "existing folder"),
+        ("--plot figure.doc", ".png"),
+        ("--size 2e9", "--memory"),
+        ("--nonsense", "unrecognized"),
+    ],
+)
+def test_bad_flags_get_one_line_and_status_2(flags, words, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["benchmark", *flags.split()])
+    out, err = capsys.readouterr()
+    assert (stop.value.code, out, err.count("\n")) == (2, "", 1)
+    assert words in err
+
+
+def test_plot_without_matplotlib_says_what_to_install(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(SystemExit):
+        main(["benchmark", "--plot"])
+    assert "pip install matplotlib" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda text: text[:99], "not valid JSON"),
+        (lambda text: "[]", "not a result file"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 9'), "upgrade"),
+        (lambda text: text.replace('"status"', '"state"'), "status"),
+    ],
+)
+def test_unreadable_result_files(change, words, tmp_path, capsys):
+    (tmp_path / "bad.json").write_text(change(SAMPLE.read_text()))
+    with pytest.raises(SystemExit):
+        main(["report", str(tmp_path / "bad.json")])
+    assert words in capsys.readouterr().err
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def fail(path):
+        path.write_text("half")
+        raise OSError("disk full")
+
+    (tmp_path / "out.json").write_text("old")
+    with pytest.raises(OSError, match="disk full"):
+        _results.write_atomically(tmp_path / "out.json", fail)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.slow
+def test_progress_shows_on_a_terminal():
+    pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    command = [sys.executable, "-m", "mirrorjax", *SMALL, "--methods", "eg"]
+    subprocess.run(command, stdout=subprocess.DEVNULL, stderr=terminal, check=True, timeout=200)
+    assert b"/4 [" in os.read(screen, 9999)

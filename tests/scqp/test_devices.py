@@ -1,0 +1,88 @@
+"""Several devices, several hosts, and lowering for accelerators."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mirrorjax as mj
+from mirrorjax import links
+from mirrorjax.scqp import _chunk
+
+WORKER = [sys.executable, str(Path(__file__).with_name("sweep_worker.py"))]
+# A network of its own with only loopback up, so that nothing can listen or connect beyond it.
+CONFINED = ["unshare", "--net", "--uts", "sh", "-ec"]
+SET_UP = "ip link set lo up; hostname localhost; "
+
+
+def results(command, devices):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr
+    return [json.loads(line) for line in done.stdout.splitlines() if line.startswith(("[1", "[4"))]
+
+
+@pytest.fixture(scope="module")
+def one_device():
+    return results(WORKER, 1)[0]
+
+
+def assert_same(found, expected):
+    assert (found[0], expected[0]) == (4, 1)
+    assert_array_equal(found[1], expected[1])
+    assert_allclose(found[2], expected[2], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_four_devices(one_device):
+    assert_same(results(WORKER, 4)[0], one_device)
+
+
+@pytest.mark.slow
+def test_two_hosts(one_device):
+    if not shutil.which("unshare") or subprocess.run([*CONFINED, SET_UP], check=False).returncode:
+        pytest.skip("needs `unshare --net --uts` and `ip`, to keep both processes on loopback")
+    both = SET_UP + '"$@" 1 & other=$!; "$@" 0; wait $other'
+    first, second = results([*CONFINED, both, "sh", *WORKER], 2)
+    assert_same(first, one_device)
+    assert_same(second, one_device)
+
+
+def steps(w):
+    optimizers = [
+        mj.eg(1.0),
+        mj.geg(1.0, link=links.Euler(0.5, -0.2)),
+        mj.dmd(1.0, 0.9),
+        mj.dmd(1.0, projection="bregman"),
+        mj.mmd(1.0),
+    ]
+    return [optimizer.update(w, optimizer.init(w), w) for optimizer in optimizers]
+
+
+def solvers(w):
+    dense = jax.grad(lambda c: mj.solve_qp(jnp.diag(w), c).weights[0])
+    return dense(w), mj.solve_qp(lambda x: w * x, w), mj.minimize(lambda x: x @ x, w)
+
+
+def sweep(w):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), (_chunk.AXIS,))
+    program = _chunk.Program(mj.dmd, 64, 10, ("iou",), w.dtype, mesh)
+    points = dict.fromkeys(("q", "learning_rate", "snr_db"), w)
+    return _chunk.run_chunk(program, jax.random.key(0), 0.1, jnp.arange(len(w)), points)
+
+
+@pytest.mark.usefixtures("default_jax")
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("function", [steps, solvers, sweep])
+def test_lowers_for_accelerators(function, platform):
+    exported = jax.export.export(jax.jit(function), platforms=[platform])(jnp.full(64, 1 / 64))
+    assert exported.platforms == (platform,)
+    assert "callback" not in exported.mlir_module()

@@ -1,0 +1,141 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.fft
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mirrorjax as mj
+from mirrorjax import scqp
+from mirrorjax.scqp import _metrics
+from tests import reference
+
+KEY = jax.random.key(0)
+
+
+def dense(problem, condition):
+    """Q from SciPy's DCT. The problem's order includes the FFT's evens-then-reversed-odds."""
+    n = len(problem.c)
+    order = np.empty(n, int)
+    order[np.r_[0:n:2, np.arange(1, n, 2)[::-1]]] = problem._order
+    U = scipy.fft.dct(np.diag(problem._signs).astype(float)[order], norm="ortho", axis=0)
+    return U.T @ (condition ** -np.linspace(0, 1, n)[:, None] * U)
+
+
+def iou(w, support):
+    k = support.sum()
+    hits = support[np.argsort(-w, kind="stable")[:k]].sum()
+    return hits / (2 * k - hits)
+
+
+@pytest.mark.parametrize("n", [2, 37, 60])
+def test_problem_is_the_randomized_dct_with_its_optimum_planted(n, dtype, rng):
+    problem = scqp.planted(KEY, n, condition=50, margin=0.01, dtype=dtype)
+    Q, c, w = dense(problem, 50.0), np.asarray(problem.c), rng.normal(size=n).astype(dtype)
+    atol, support = 50 * np.finfo(dtype).eps, np.asarray(problem.solution) > 0
+    assert problem.grad(w).dtype == problem.loss(w).dtype == dtype
+    assert_allclose(problem.grad(w), Q @ w + c, atol=atol)
+    assert_allclose(problem.loss(w), w @ Q @ w / 2 + c @ w, atol=10 * atol)
+    assert_allclose(problem.solution, support / max(n // 10, 1), rtol=1e-6)
+    assert_allclose(Q @ np.asarray(problem.solution) + c, 0.01 * ~support, atol=atol)
+
+
+@pytest.mark.parametrize("margin", [1e-3, 5.0])
+def test_trace_equals_a_numpy_loop(margin):
+    problem = scqp.planted(KEY, 60, margin=margin)
+    Q, c, best = dense(problem, 1e3), np.asarray(problem.c), np.asarray(problem.solution)
+    w, rows = np.full(60, 1 / 60), []
+    for _ in range(21):
+        loss, optimum = (x @ Q @ x / 2 + c @ x for x in (w, best))
+        gap = reference.fw_gap(Q, c, w) / max(1, abs(loss))
+        rows.append((loss - optimum, gap, iou(w, best > 0)))
+        last, w = w, reference.tsallis_step("dmd", w, Q @ w + c, 1.0, 0.25)
+        w /= w.sum()
+    trace = scqp.run(mj.dmd(1.0), problem, 20)
+    assert_allclose(np.transpose(trace[:3]), rows, atol=1e-13)
+    assert_allclose(trace.weights, last, atol=1e-13)
+
+
+def test_iou_with_ties_and_negative_weights(rng, dtype):
+    problem = scqp.planted(KEY, 60, 20, dtype=dtype)
+    support = np.asarray(problem.solution) > 0
+    w = rng.normal(size=(300, 60)) + support * rng.uniform(0, 6, (300, 1))
+    w = np.vstack([w[:100], np.round(w[100:200]), np.maximum(w[200:] - 2, 0)]).astype(dtype)
+    found = jax.jit(jax.vmap(lambda w: _metrics.iou(problem, w, w)))(w)
+    assert_allclose(found, [iou(row, support) for row in w], rtol=1e-6)
+
+
+def test_noise_has_the_stated_level(rng):
+    g = rng.normal(size=200_000)
+    noise = scqp.add_noise(KEY, g, 6.0) - g
+    assert_allclose(20 * np.log10(np.linalg.norm(g) / np.linalg.norm(noise)), 6, atol=0.05)
+    assert_array_equal(scqp.add_noise(KEY, g, np.inf), g)
+
+
+def test_vmap_over_everything_at_once():
+    @jax.jit
+    def run(key, q, rate, condition, snr_db):
+        problem = scqp.planted(key, 60, condition=condition)
+        return scqp.run(mj.geg(rate, q), problem, 10, key=key, snr_db=snr_db).fw_gap
+
+    settings = np.array([[0.2, 1, 10, 20], [1, 3, 1e4, 5], [0.2, 1, 0.5, 20]])
+    keys = jax.random.split(KEY, 3)
+    batch = jax.vmap(run)(keys, *settings.T)
+    assert_allclose(batch[:2], [run(keys[i], *settings[i]) for i in range(2)])
+    assert np.isnan(batch[2]).all()
+
+
+def test_an_unread_metric_is_not_compiled():
+    problem = scqp.planted(KEY, 60)
+
+    def loops(name):
+        read = jax.jit(lambda p: getattr(scqp.run(optax.sgd(0.1), p, 9), name))
+        return read.lower(problem).as_text().count("stablehlo.while")
+
+    assert loops("fw_gap") == 1 < loops("iou")
+
+
+def test_checkpointing_keeps_the_gradient_and_bounds_its_memory():
+    problem = scqp.planted(KEY, 60)
+
+    def compiled(steps, checkpoint):
+        def loss(q):
+            return scqp.run(mj.geg(1.0, q), problem, steps, checkpoint=checkpoint).primal_gap[-1]
+
+
+        return jax.jit(jax.grad(loss)).lower(0.5).compile()
+
+    plain, lean = compiled(403, False), compiled(403, True)
+    assert_allclose(lean(0.5), plain(0.5))
+    assert lean.memory_analysis().temp_size_in_bytes < plain.memory_analysis().temp_size_in_bytes / 20
+
+
+@pytest.mark.slow
+def test_a_million_weights_in_memory_that_ignores_steps():
+    problem = scqp.planted(KEY, 1_000_000, dtype="float32")
+    short, long = (
+        jax.jit(lambda p, steps=steps: scqp.run(mj.dmd(1.0), p, steps)).lower(problem).compile()
+        for steps in (5, 5000)
+    )
+    assert long.memory_analysis().temp_size_in_bytes < 4 * 1_000_000 * 20
+    assert np.all(np.diff(short(problem).primal_gap) < 0)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: scqp.planted(KEY, 1), "n must be"),
+        (lambda: scqp.planted(KEY, 10, 11), "k must be"),
+        (lambda: scqp.planted(KEY, 10, 2.5), "whole number"),
+        (lambda: scqp.planted(KEY, 10, condition=0.5), "condition must be"),
+        (lambda: scqp.planted(KEY, 10, margin=-1), "margin must be"),
+        (lambda: scqp.planted(KEY, 10, dtype="float16"), "float32 or float64"),
+        (lambda: scqp.planted(KEY, 60).matvec(jnp.ones(3)), r"\(3,\).*\(60,\)"),
+        (lambda: scqp.run(mj.eg(1.0), scqp.planted(KEY, 60), -1), "steps must be"),
+        (lambda: scqp.run(mj.eg(1.0), scqp.planted(KEY, 60), 1, snr_db=20), "needs a key"),
+    ],
+)
+def test_bad_input(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
