@@ -26,6 +26,8 @@ def reduce_together(
     # One pass adds in sequence. For long arrays a tree is both faster and more accurate.
     if size > (256 if dtype == jnp.float32 else 2048):
         return [jnp.sum(x, axes) for x in sums] + [jnp.min(x, axes) for x in minima]
+    if len(operands) == 1:  # XLA would split a lone reduction into three kernels.
+        return reduce_together(sums, [*minima, operands[0]], axes)[:1]
     operations = [jax.lax.add] * len(sums) + [jax.lax.min] * len(minima)
     starts = [dtype.type(0)] * len(sums) + [dtype.type(math.inf)] * len(minima)
 

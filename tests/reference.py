@@ -78,7 +78,10 @@ FAMILIES = {
         links.Euler, lambda x, a, b: (x**a - x**b) / (a - b), (0.625, -0.125), ((0, 1), (-1, 0))
     ),
     "three_parameter": Family(
-        links.ThreeParameter, three_parameter, (0.5, 0.25, 2.0), ((0.5, 0.7), (-0.5, 0.5), (0.1, 10))
+        links.ThreeParameter,
+        three_parameter,
+        (0.5, 0.25, 2.0),
+        ((0.5, 0.7), (-0.5, 0.5), (0.1, 10)),
     ),
     "tempesta_sin": Family(
         lambda a, sigma: links.Tempesta(jnp.sin, a, sigma),

@@ -35,12 +35,14 @@ def project_from(y: Array, guess: Array, axes: Axes) -> Array:
         )
         more = (going > 0) & ((count < last_count) | ((passes == 1) & (count > last_count)))
         new = jnp.maximum(level + (total - 1) / jnp.maximum(count, 1), -1)
-        return jnp.stack([jnp.where(going > 0, new, level), count, more.astype(y.dtype)]), passes + 1
+        return jnp.stack(
+            [jnp.where(going > 0, new, level), count, more.astype(y.dtype)]
+        ), passes + 1
 
     start = jnp.stack([guess, jnp.full_like(guess, jnp.inf), jnp.ones_like(guess)])
     end, _ = jax.lax.while_loop(lambda carry: any_instance(carry[0][2] > 0), drop, (start, 0))
     x = jnp.maximum(y - jnp.expand_dims(end[0], axes), 0)
-    return x / jnp.sum(x, axes, keepdims=True)
+    return x / jnp.expand_dims(reduce_together([x], axes=axes)[0], axes)
 
 
 @project_from.defjvp

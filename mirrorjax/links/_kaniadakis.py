@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax.links._base import Link
-from mirrorjax.links._limits import unbounded
 from mirrorjax.links._elementary import asinh_over, cosh, sinh_over
+from mirrorjax.links._limits import unbounded
 from mirrorjax.links._pytree import Requirement
 
 

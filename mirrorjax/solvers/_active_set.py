@@ -83,8 +83,11 @@ def pivot(
         least, best = _least(product + objective.c)
 
         # From here on all is of the size of the face. `best` gets a spare slot if it is to enter.
-        spare = best if len(slots) == n else jax.lax.argmax(slots, 0, jnp.int32)
-        outside = (position == spare) & ~state.blocked & jnp.all(slots != best)
+        if len(slots) == n:
+            spare, outside = best, (position == best) & (slots == n) & ~state.blocked
+        else:
+            spare = jax.lax.argmax(slots, 0, jnp.int32)
+            outside = (position == spare) & jnp.all(slots != best) & ~state.blocked
         entering = outside & (slots == n)
         slots, unit = jnp.where(entering, best, slots), entering.astype(x.dtype)
         product, c = take(product, slots), take(objective.c, slots)

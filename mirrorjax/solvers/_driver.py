@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._batching import any_instance, where_needed
+from mirrorjax._batching import where_needed
 from mirrorjax._checks import nan_unless
 from mirrorjax._fused import while_any
 from mirrorjax.links import Link
@@ -71,8 +71,9 @@ def solve(
         if pivots:
             due = active & (steps >= next_pivot)
             slow = due & (d.point.gap > aim) & ~d.concave
-            w, taken = _finish(
-                objective, d.point, scale, aim, jnp.where(slow, max_steps - steps, 0)
+            budget = jnp.where(slow, max_steps - steps, 0)
+            w, taken = where_needed(
+                slow, lambda: _finish(objective, d.point, scale, aim, budget), (w, zero)
             )
             pause = jnp.maximum(_setup_cost(objective) + taken, _ROUND)
             steps += taken
@@ -81,8 +82,7 @@ def solve(
 
     def round_(r: _Round) -> _Round:
         verdict, w = judge(objective, goal, r.verdict, r.w, r.steps, r.concave)
-        r = r._replace(w=w, verdict=verdict)
-        return jax.lax.cond(any_instance(verdict.status == RUNNING), improve, lambda r: r, r)
+        return improve(r._replace(w=w, verdict=verdict))
 
     verdict = Verdict(centre, zero + RUNNING, 0 * scale, jnp.full_like(scale, jnp.inf), zero)
     next_pivot = steps + _setup_cost(objective) if pivots else max_steps

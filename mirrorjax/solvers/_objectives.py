@@ -88,7 +88,9 @@ class Quadratic:
 
     def block(self, slots: Array) -> Array:
         """Q[slots][:, slots], with one product for each row up to the last in use."""
-        size = jnp.max(jnp.where(slots < len(self.c), jnp.arange(len(slots), dtype=jnp.int32), 0)) + 1
+        size = (
+            jnp.max(jnp.where(slots < len(self.c), jnp.arange(len(slots), dtype=jnp.int32), 0)) + 1
+        )
 
         def add_row(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             i, block = carry

@@ -26,7 +26,7 @@ def evaluate(objective: Objective, w: Array, scale: Array) -> tuple[Point, Array
     """The point at `w`, and the gradient there."""
     g, value, rounding, least = objective.probe(w)
     slack = (g - least) / scale
-    gap = jnp.dot(w, slack, precision="highest")
+    (gap,) = reduce_together([w * slack])
     gap = jnp.where(jnp.isfinite(gap) & jnp.isfinite(value), gap, jnp.nan)
     return Point(w, value, slack, gap, rounding / scale), g
 

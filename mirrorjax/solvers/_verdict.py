@@ -88,6 +88,6 @@ def _concave_edges(objective: Objective, w: Array, g: Array, error: Array) -> Ar
         return jnp.zeros_like(w)
     index = jnp.arange(len(w))
     diagonal, product = objective.Q[index, index], g - objective.c
-    square = jnp.dot(w, product, precision="highest")
+    (square,) = reduce_together([w * product])
     doubt = float(jnp.finfo(g.dtype).eps) ** 0.5 * (abs(diagonal) + abs(square) + abs(objective.c))
     return (diagonal - 2 * product + square < -(doubt + error)).astype(w.dtype)

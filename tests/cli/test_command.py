@@ -26,7 +26,11 @@ def test_table_json_plot_and_report(tmp_path, capsys):
     assert (saved["format_version"], saved["settings"]["k"]) == (1, 5)
     assert {"mirrorjax", "jax", "optax"} <= set(saved["versions"])
     eg, dmd, _ = saved["results"]
-    assert [(r["method"], r["q"]) for r in saved["results"]] == [("eg", None), ("dmd", 0.1), ("dmd", 0.5)]
+    assert [(r["method"], r["q"]) for r in saved["results"]] == [
+        ("eg", None),
+        ("dmd", 0.1),
+        ("dmd", 0.5),
+    ]
     assert eg["steps"] == [None] * 4 and max(dmd["gap_ratio"]) <= 0.01
     assert f"{np.mean(dmd['steps']):.0f} +/-" in table
     assert dmd["curves"]["fw_gap"]["mean"][-1] == pytest.approx(np.mean(dmd["fw_gap"]))

@@ -66,7 +66,9 @@ def test_entropies(dtype):
 
 def test_z_entropy_composes_by_the_group_law():
     link, p, r = links.Kaniadakis(0.4), np.array([0.2, 0.8]), np.array([0.1, 0.3, 0.6])
-    a, b, joint = (0.7 * geometry.z_entropy(x, 0.3, link, axis=None) for x in (p, r, np.outer(p, r)))
+    a, b, joint = (
+        0.7 * geometry.z_entropy(x, 0.3, link, axis=None) for x in (p, r, np.outer(p, r))
+    )
     assert_allclose(joint, a * np.hypot(1, 0.4 * b) + b * np.hypot(1, 0.4 * a))
 
 

@@ -50,7 +50,9 @@ def test_projection_sums_to_one_and_shifts_all_weights_equally(name, dual, rng):
     for before, after in zip(w, x, strict=True):
         top = np.argsort(before)[-4:]
         top = top[after[top] > 1e-6]
-        f_before, f_after = (reference.evaluate(exp if dual else log, v[top]) for v in (before, after))
+        f_before, f_after = (
+            reference.evaluate(exp if dual else log, v[top]) for v in (before, after)
+        )
         assert np.ptp(f_before - f_after) <= 1e-5 * (1 + abs(f_before).max())
 
 

@@ -116,7 +116,9 @@ def test_group_structure_and_implicit_derivatives(name):
 
 def test_potential(name, dtype):
     family = FAMILIES[name]
-    w = np.array([x for x in (0, 1e-3, 0.8, 1, 2) if x >= family.least or family.least < 1e-6], dtype)
+    w = np.array(
+        [x for x in (0, 1e-3, 0.8, 1, 2) if x >= family.least or family.least < 1e-6], dtype
+    )
 
     def integral(x):
         with mp.workdps(25):

@@ -77,7 +77,9 @@ def three_parameter_phi(x):
         (links.Series([]), links.Natural()),
         (links.Chain(links.Euler(0.5, -0.2), links.Euler(0.5, -0.2)), links.Natural()),
         (
-            links.Chain(links.Tsallis(0.5), links.Natural(), links.Kaniadakis(1), links.Kaniadakis(1)),
+            links.Chain(
+                links.Tsallis(0.5), links.Natural(), links.Kaniadakis(1), links.Kaniadakis(1)
+            ),
             links.Tsallis(0.5),
         ),
     ],

@@ -66,7 +66,9 @@ def test_eager_steps_equal_a_scan_and_descend(make):
 def test_vmap_over_rate_and_q_flags_only_the_bad_instance(make):
     rates, qs = np.array([0.1, 0.3, 0.5, -1.0]), np.array([0.1, 1.0, 1.5, -0.5])
     batch = jax.vmap(compiled(make))(rates, qs)
-    assert_allclose(batch[:3], [compiled(make)(*map(float, x)) for x in zip(rates[:3], qs, strict=False)])
+    assert_allclose(
+        batch[:3], [compiled(make)(*map(float, x)) for x in zip(rates[:3], qs, strict=False)]
+    )
     assert np.isnan(batch[3]).all()
 
 

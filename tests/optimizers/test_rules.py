@@ -41,7 +41,9 @@ def test_step_is_the_papers(rule, projection, dtype, rng):
     g = (rng.normal(size=w.shape) * np.logspace(-4, 0.5, 40)[:, None]).astype(dtype)
     for q in (0.25, 0.9):  # At 0.9, DMD's fallback is positive.
         optimizer = getattr(mj, rule)(0.7, *[q][: rule != "eg"], projection=projection)
-        new = reference.tsallis_step(rule, w.astype(float), g.astype(float), 0.7, q, bool(projection))
+        new = reference.tsallis_step(
+            rule, w.astype(float), g.astype(float), 0.7, q, bool(projection)
+        )
         new /= new.sum(-1, keepdims=True) if projection else 1
         eps = np.finfo(dtype).eps
         assert_allclose(steps(optimizer, w, g), new, rtol=50 * eps, atol=50 * eps)
@@ -107,7 +109,9 @@ def test_eg_comes_back_from_a_steep_fall(size):
 
 def test_huge_gradients_keep_their_proportions():
     w = np.array([0.25, 0.25, 0.5], "float32")
-    assert_allclose(steps(mj.eg(1.0), w, [1e38, 1, 0]), [0, 1, 2 * np.e] / np.array(1 + 2 * np.e), 1e-6)
+    assert_allclose(
+        steps(mj.eg(1.0), w, [1e38, 1, 0]), [0, 1, 2 * np.e] / np.array(1 + 2 * np.e), 1e-6
+    )
     for q, g in ((0.25, [-3e38, -2e38, 3e38]), (0.99, [-400, -399, 400])):
         new = reference.tsallis_step("geg", w.astype(float), np.array(g), 10, q)
         assert_allclose(steps(mj.geg(10.0, q), w, g), new / new.sum(), rtol=1e-4)
@@ -139,7 +143,9 @@ def test_center_gradients_hides_a_constant_from_adam():
 
 def test_a_gradient_of_none_leaves_its_weights_alone():
     optimizer, params = mj.dmd(1.0), {"a": jnp.full(2, 0.5), "b": jnp.full(2, 0.5)}
-    updates, _ = optimizer.update({"a": None, "b": jnp.array([9.0, 0])}, optimizer.init(params), params)
+    updates, _ = optimizer.update(
+        {"a": None, "b": jnp.array([9.0, 0])}, optimizer.init(params), params
+    )
     assert updates["a"] is None
     assert_allclose(updates["b"], [-0.5, 0.5])
 
@@ -161,7 +167,9 @@ def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
         optimizers.append(mj.geg(0.5 * float(link.derivative(2e-4)), link=link))
     for optimizer in optimizers:
         count = 6000 if name not in ("tsallis",) else 800
-        result = scqp.sweep(lambda o=optimizer: o, jax.random.key(0), len(problem.c), count, dtype="float32")
+        result = scqp.sweep(
+            lambda o=optimizer: o, jax.random.key(0), len(problem.c), count, dtype="float32"
+        )
         assert result.status == "converged", result.gap_ratio
 
 
@@ -169,14 +177,22 @@ def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
 @pytest.mark.parametrize("projection", ["rescale", "bregman"])
 @pytest.mark.parametrize(
     ("name", "rule"),
-    [(n, r) for n in FAMILIES for r in ("geg", "mmd", "dmd", "dual mmd") if n in PRIMAL or "d" in r[:1]],
+    [
+        (n, r)
+        for n in FAMILIES
+        for r in ("geg", "mmd", "dmd", "dual mmd")
+        if n in PRIMAL or "d" in r[:1]
+    ],
 )
 def test_every_valid_pairing_converges(name, rule, projection, data):
     link = FAMILIES[name].link
     link = links.Dual(link) if rule.startswith("d") else link
     make = mj.mmd if "mmd" in rule else mj.geg
     planted = scqp.planted(jax.random.key(0), 31, 5, condition=10.0, margin=0.02)
-    problems = (np.asarray(planted.matvec(np.eye(31))), np.asarray(planted.c)), data.dense_problems()["port1"]
+    problems = (
+        (np.asarray(planted.matvec(np.eye(31))), np.asarray(planted.c)),
+        data.dense_problems()["port1"],
+    )
     optimizer = make(0.5 * float(link.derivative(0.3)), link=link, projection=projection)
     for Q, c in problems:
         gap = reference.fw_gap(Q, c, descend(optimizer, Q, c, 30_000))
@@ -193,11 +209,15 @@ def test_online_portfolio_wealth(name, wealth, data):
         return (optax.apply_updates(w, updates), state), w @ x
 
     w = jnp.full(relatives.shape[1], 1 / relatives.shape[1])
-    assert_allclose(jax.lax.scan(day, (w, optimizer.init(w)), relatives)[1].prod(), wealth, atol=5e-5)
+    assert_allclose(
+        jax.lax.scan(day, (w, optimizer.init(w)), relatives)[1].prod(), wealth, atol=5e-5
+    )
 
 
 @pytest.mark.parametrize("rule", [mj.dmd, mj.geg])
-@pytest.mark.parametrize(("name", "optimum"), [("DUAL2", 3.3733676e-02), ("port2", 0.0001368553 / 2)])
+@pytest.mark.parametrize(
+    ("name", "optimum"), [("DUAL2", 3.3733676e-02), ("port2", 0.0001368553 / 2)]
+)
 def test_known_optima(rule, name, optimum, data):
     Q, c = data.dense_problems()[name]
     w = descend(rule(1.0), Q, c, 20_000)

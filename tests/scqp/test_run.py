@@ -103,12 +103,13 @@ def test_checkpointing_keeps_the_gradient_and_bounds_its_memory():
         def loss(q):
             return scqp.run(mj.geg(1.0, q), problem, steps, checkpoint=checkpoint).primal_gap[-1]
 
-
         return jax.jit(jax.grad(loss)).lower(0.5).compile()
 
     plain, lean = compiled(403, False), compiled(403, True)
     assert_allclose(lean(0.5), plain(0.5))
-    assert lean.memory_analysis().temp_size_in_bytes < plain.memory_analysis().temp_size_in_bytes / 20
+    assert (
+        lean.memory_analysis().temp_size_in_bytes < plain.memory_analysis().temp_size_in_bytes / 20
+    )
 
 
 @pytest.mark.slow

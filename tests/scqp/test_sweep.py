@@ -22,7 +22,9 @@ def test_16_by_64_compiles_once_and_equals_single_runs(compilations):
 
     @jax.jit
     def single(q, instance):
-        problem = scqp.planted(jax.random.split(jax.random.fold_in(KEY, instance))[0], 50, condition=30)
+        problem = scqp.planted(
+            jax.random.split(jax.random.fold_in(KEY, instance))[0], 50, condition=30
+        )
         return scqp.run(mj.geg(1.0, q), problem, 150)
 
     assert set(result.status.flat) == {"converged", "step limit"}
@@ -71,7 +73,9 @@ def test_the_memory_estimate_covers_the_compiled_program():
         _schedule.plan(program, 1, needed)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 6))])
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 6))]
+)
 def test_the_papers_support_table(seed):
     options = {"instances": 20, "tol": 0, "history": ["iou"], "dtype": "float32"}
     options |= {"k": [100, 300], "snr_db": 20, "learning_rate": 1.0}

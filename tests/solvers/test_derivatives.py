@@ -47,7 +47,9 @@ def test_second_derivative_of_the_value_under_vmap(dtype):
     hessian = jax.hessian(lambda c: mj.solve_qp(jnp.eye(3, dtype=dtype), c).value)
     found = jax.jit(jax.vmap(hessian))(np.array([[0.1, 0, 5], [0, 5, 5]], dtype))
     assert found.dtype == dtype
-    assert_allclose(found, [[[-0.5, 0.5, 0], [0.5, -0.5, 0], [0, 0, 0]], np.zeros((3, 3))], atol=1e-6)
+    assert_allclose(
+        found, [[[-0.5, 0.5, 0], [0.5, -0.5, 0], [0, 0, 0]], np.zeros((3, 3))], atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("n", [12, pytest.param(600, marks=pytest.mark.slow)])

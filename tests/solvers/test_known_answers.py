@@ -84,7 +84,9 @@ def negative_log_wealth(w, relatives):
 def test_best_rebalanced_portfolios(data, dtype):
     relatives = data.price_relatives("nyse-o").astype(dtype)
     for pair, wealth in (([19, 22], 73.70), ([5, 22], 144.00), ([17, 4], 15.07)):
-        solution = mj.minimize(negative_log_wealth, np.full(2, 0.5, dtype), args=(relatives[:, pair],))
+        solution = mj.minimize(
+            negative_log_wealth, np.full(2, 0.5, dtype), args=(relatives[:, pair],)
+        )
         assert solution.converged
         if dtype == np.float32:
             assert_allclose(-solution.value, np.log(wealth), rtol=1e-4)

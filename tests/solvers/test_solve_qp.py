@@ -127,12 +127,16 @@ def test_planted_problems_without_a_matrix_compile_once(compilations, dtype):
     for problem, solution in zip(problems, solutions, strict=True):
         assert solution.converged and solution.steps < 300
         assert_array_equal(solution.weights > 0, problem.solution > 0)
-        assert_allclose(solution.weights, problem.solution, rtol=1e-3 if dtype == "float32" else 1e-8)
+        assert_allclose(
+            solution.weights, problem.solution, rtol=1e-3 if dtype == "float32" else 1e-8
+        )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "link", [*(FAMILIES[name].link for name in PRIMAL), links.Dual(links.Tsallis(0.25))], ids=[*PRIMAL, "dual"]
+    "link",
+    [*(FAMILIES[name].link for name in PRIMAL), links.Dual(links.Tsallis(0.25))],
+    ids=[*PRIMAL, "dual"],
 )
 def test_any_link_gives_the_same_solution(link, rng):
     Q, c = covariance(rng, 20, 40)

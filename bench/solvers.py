@@ -1,0 +1,199 @@
+"""Races `solve_qp` against other solvers, in float64, to the same gap as NumPy computes it."""
+
+import functools
+import math
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
+from jax.tree_util import Partial
+
+import mirrorjax as mj
+from bench import datasets, peers
+from bench.timing import duration, race, run_sections
+from mirrorjax import links, scqp
+
+DENSE_GAP, PLANTED_GAP = 1e-8, 1e-6
+
+
+def ours(Q, c, tol, **options):
+    solve = jax.jit(lambda Q, c: mj.solve_qp(Q, c, tol=tol, **options).weights)
+    return functools.partial(solve, Q if callable(Q) else jnp.asarray(Q), jnp.asarray(c))
+
+
+def compare(entrants, good):
+    """A row of times, and how many times faster than the best peer mirrorjax is."""
+    calls = {name: peers.fastest(candidates, good) for name, candidates in entrants.items()}
+    times = race({name: call for name, call in calls.items() if call})
+    times = {name: times.get(name, math.inf) for name in calls}
+    lead = min(t for name, t in times.items() if name != "mirrorjax") / times["mirrorjax"]
+    return {name: duration(t) for name, t in times.items()} | {"lead": f"{lead:.2f}×"}
+
+
+def within(target, gradient, n):
+    ratio = peers.gap_ratio(gradient, n)
+    return lambda w: ratio(w) <= target
+
+
+def first_order_peers(matvec, c, target, limit):
+    return {
+        "jaxopt FISTA": peers.projected_gradient(matvec, c, target, limit),
+        "jaxopt MirrorDescent": peers.mirror_descent(matvec, c, target, limit),
+    }
+
+
+def planted(quick):
+    """Planted problems, to a gap ratio of 1e-6."""
+    for n in (100,) if quick else (1000, 10_000, 50_000):
+        problem = scqp.planted(jax.random.key(0), n)
+        matvec, good = Partial(scqp.Problem.matvec, problem), within(PLANTED_GAP, problem.grad, n)
+        entrants = {"mirrorjax": [ours(matvec, problem.c, PLANTED_GAP)]}
+        entrants |= first_order_peers(matvec, problem.c, PLANTED_GAP, 1000)
+        row = {"n": n} | compare(entrants, good)
+        yield row | {"steps": int(mj.solve_qp(matvec, problem.c, tol=PLANTED_GAP).steps)}
+
+
+def dense(quick):
+    """Single dense problems, scaled to a largest eigenvalue of 1, to a gap ratio of 1e-8."""
+    for name, (Q, c) in list(datasets.dense_problems().items())[: 1 if quick else None]:
+        Q, c = (x / np.linalg.norm(Q, 2) for x in (Q, c))
+        good = within(DENSE_GAP, lambda w, Q=Q, c=c: Q @ w + c, len(c))
+        entrants = {
+            "mirrorjax": [ours(Q, c, DENSE_GAP)],
+            "DAQP": peers.daqp_cold(Q, c, good),
+            "OSQP": peers.osqp_qp(Q, c, good),
+            "Clarabel": peers.clarabel_qp(Q, c, good),
+            "qpax": peers.qpax_qp(Q, c, good),
+        }
+        entrants |= first_order_peers(
+            Partial(jnp.dot, jnp.asarray(Q)), jnp.asarray(c), DENSE_GAP, 20_000
+        )
+        yield {"problem": name, "n": len(c)} | compare(entrants, good)
+
+
+def frontier(quick):
+    """port5's frontier, c = −t·mean, to a gap ratio of 1e-8. Ours is one vmapped call."""
+    Q, mean = datasets.portfolio(5)
+    Q, mean, count = Q / Q.max(), mean / Q.max(), 4 if quick else 256
+    batch = jax.jit(jax.vmap(lambda Q, c: mj.solve_qp(Q, c, tol=DENSE_GAP).weights, (None, 0)))
+    for spacing, t in (("even", np.linspace(0, 1, count)), ("log", np.geomspace(1e-3, 1, count))):
+        cs = -np.outer(t, mean)
+        checks = [within(DENSE_GAP, lambda w, c=c: Q @ w + c, len(c)) for c in cs]
+        cold = [next(peers.daqp_cold(Q, c, good)) for c, good in zip(cs, checks, strict=True)]
+        calls = {
+            "mirrorjax": functools.partial(batch, jnp.asarray(Q), jnp.asarray(cs)),
+            "cold DAQP": lambda cold=cold: [solve() for solve in cold],
+            "warm DAQP": functools.partial(peers.daqp_warm, Q, cs),
+        }
+        for name, call in calls.items():
+            if not all(good(w) for good, w in zip(checks, np.asarray(call()), strict=True)):
+                raise RuntimeError(f"{name} missed the gap")
+        times = race(calls, seconds=0 if quick else 12)
+        leads = {
+            f"lead, {x}": f"{times[x + ' DAQP'] / times['mirrorjax']:.1f}×"
+            for x in ("cold", "warm")
+        }
+        yield {"t up to 1": spacing} | {name: duration(t) for name, t in times.items()} | leads
+
+
+def kernel(quick):
+    """A coreset of 10-dimensional Gaussian points under a dense RBF kernel, to a gap ratio of 1e-6."""
+    n = 100 if quick else 5000
+    points = np.random.default_rng(0).normal(size=(n + 200, 10))
+    squares = np.sum(points**2, 1)
+    K = np.exp((2 * points @ points.T - squares[:, None] - squares) / 20)
+    Q, c = K[:n, :n].copy(), -K[:n, n:].mean(1)
+    largest = scipy.sparse.linalg.eigsh(Q, 1)[0][0]
+    Q, c = Q / largest, c / largest
+    good = within(PLANTED_GAP, lambda w: Q @ w + c, n)
+    fista = peers.projected_gradient(
+        Partial(jnp.dot, jnp.asarray(Q)), jnp.asarray(c), PLANTED_GAP, 1500, (0.0,)
+    )
+    solution = mj.solve_qp(Q, c, tol=PLANTED_GAP)
+    row = compare({"mirrorjax": [ours(Q, c, PLANTED_GAP)], "jaxopt FISTA": fista}, good)
+    yield (
+        {"n": n}
+        | row
+        | {"steps": int(solution.steps), "support": int((solution.weights > 0).sum())}
+    )
+
+
+def link_choice(quick):
+    """`link=` on a planted problem of n = 10,000, to a gap ratio of 1e-6."""
+    problem = scqp.planted(jax.random.key(0), 100 if quick else 10_000)
+    choices = [
+        links.Tsallis(0),
+        links.Dual(links.Tsallis(0.25)),
+        links.Tsallis(0.25),
+        links.Natural(),
+    ]
+    calls = {
+        link: functools.partial(mj.solve_qp, problem.matvec, problem.c, link=link, tol=PLANTED_GAP)
+        for link in choices[: 1 if quick else None]
+    }
+    for link, seconds in race(calls).items():
+        yield {"link": f"`{link}`", "steps": int(calls[link]().steps), "time": duration(seconds)}
+
+
+def derivative(quick):
+    """A solve, and a solve with the gradient of ‖w‖² with respect to c."""
+    problem = scqp.planted(jax.random.key(0), 100 if quick else 10_000)
+    cases = {f"planted, n = {len(problem.c)}": (Partial(scqp.Problem.matvec, problem), problem.c)}
+    if not quick:
+        cases |= {
+            name: map(jnp.asarray, datasets.dense_problems()[name]) for name in ("port5", "DUAL1")
+        }
+
+    def loss(Q, c):
+        return jnp.sum(mj.solve_qp(Q, c).weights ** 2)
+
+    for name, (Q, c) in cases.items():
+        calls = {"solve": jax.jit(loss), "with gradient": jax.jit(jax.value_and_grad(loss, 1))}
+        times = race({kind: functools.partial(call, Q, c) for kind, call in calls.items()})
+        ratio = f"{times['with gradient'] / times['solve']:.2f}×"
+        yield (
+            {"problem": name} | {kind: duration(t) for kind, t in times.items()} | {"ratio": ratio}
+        )
+
+
+FRESH = """
+import resource, time, jax, numpy as np, mirrorjax as mj
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_compilation_cache", False)
+problem = mj.scqp.planted(jax.random.key(0), {n})
+Q = jax.block_until_ready(problem.matvec(np.eye({n}))) if {dense} else problem.matvec
+for call in range(2):
+    start = time.perf_counter()
+    solution = jax.block_until_ready(mj.solve_qp(Q, problem.c, tol=1e-6))
+    print(time.perf_counter() - start)
+assert solution.converged
+print(solution.steps, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+
+
+def fresh_process(quick):
+    """The first and second call in a new process, to a gap ratio of 1e-6."""
+    for n, is_dense in [(30, True), (225, True), (1000, False), (1_000_000, False)][
+        : 1 if quick else None
+    ]:
+        command = [sys.executable, "-c", FRESH.format(n=n, dense=is_dense)]
+        first, second, steps, memory = map(
+            float, subprocess.check_output(command, text=True).split()
+        )
+        yield {
+            "planted problem": f"{'dense' if is_dense else 'matrix-free'}, n = {n:,}",
+            "first call": duration(first),
+            "second call": duration(second),
+            "steps": int(steps),
+            "peak memory of the process": f"{memory:.0f} MiB",
+        }
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    run_sections(
+        __doc__, [fresh_process, planted, frontier, dense, kernel, link_choice, derivative]
+    )
