@@ -118,22 +118,27 @@ def _entrant(rule, family, typical_weight):
     return optimizer
 
 
-def _steps_on(optimizer, Q, c, limit):
-    """Steps to the gap ratio on a dense problem, or NaN."""
+@functools.partial(jax.jit, static_argnums=0)
+def _first_to_converge(make, grid, Q, c):
+    """Runs a grid on a dense problem until one point converges. Returns its steps, and NaNs."""
 
-    def gap(w, g):
-        return w @ g - g.min()
+    def gap(w):
+        g = w @ Q + c
+        return jnp.sum(w * g, -1) - g.min(-1)
 
-    def step(carry):
-        w, g, state, count = carry
-        updates, state = optimizer.update(g, state, w)
-        w = optax.apply_updates(w, updates)
-        return w, Q @ w + c, state, count + 1
+    @jax.vmap
+    def step(point, w, state):
+        updates, state = make(*point).update(w @ Q + c, state, w)
+        return optax.apply_updates(w, updates), state
 
-    w = jnp.full(len(c), 1 / len(c))
-    target, start = TOL * gap(w, Q @ w + c), (w, Q @ w + c, optimizer.init(w), 0)
-    end = jax.lax.while_loop(lambda x: (gap(*x[:2]) > target) & (x[3] < limit), step, start)
-    return jnp.where(gap(*end[:2]) <= target, end[3], jnp.nan)
+    w = jnp.full((len(grid), len(c)), 1 / len(c))
+    target, state = TOL * gap(w), jax.vmap(lambda point, w: make(*point).init(w))(grid, w)
+    count, w, _ = jax.lax.while_loop(
+        lambda x: (x[0] < 1000) & ~jnp.any(gap(x[1]) <= target),
+        lambda x: (x[0] + 1, *step(grid, *x[1:])),
+        (0, w, state),
+    )
+    return jnp.where(gap(w) <= target, count, jnp.nan)
 
 
 def other_links(quick):
@@ -146,7 +151,7 @@ def other_links(quick):
     ]
     real = {
         name: datasets.dense_problems()[name]
-        for name in ("port2", "DUAL1", "port5", "Proposition 99")
+        for name in ("port2", "DUAL2", "port5", "Proposition 99")
     }
     if quick:
         entrants, real = entrants[:1], {"port2": real["port2"]}
@@ -163,22 +168,21 @@ def other_links(quick):
             _entrant(rule, family, 0.01),
             TUNING,
             1000,
-            50 if quick else 400,
+            50 if quick else 300,
             instances=4,
             i=indices,
             factor=factors,
         )
         row["planted"] = cell(planted.steps)
 
-        grid = np.array(list(itertools.product(indices, 2 ** np.arange(-1, 12, 0.5))))
+        grid = np.array(list(itertools.product(indices, 2 ** np.arange(-1, 8.1, 0.5))))
         make = _entrant(rule, family, 0.05)
-        run = jax.jit(
-            jax.vmap(lambda p, Q, c, make=make: _steps_on(make(*p), Q, c, 2000), (0, None, None))
-        )
         for name, (Q, c) in real.items():
             largest = np.linalg.norm(Q, 2)
-            row[name] = cell(np.asarray(run(grid, Q / largest, c / largest)).reshape(4, -1, 1))
+            steps = _first_to_converge(make, grid, Q / largest, c / largest)
+            row[name] = cell(np.asarray(steps).reshape(4, -1, 1))
         rows.append(row)
+        print(f"{rule} with {family}: done", flush=True)
     return {"Fewest steps to a gap ratio of 1e-4, with the link's parameters": rows}, None
 
 

@@ -100,7 +100,7 @@ def frontier(quick):
 
 
 def kernel(quick):
-    """A coreset of 10-dimensional Gaussian points under a dense RBF kernel, to a gap ratio of 1e-6."""
+    """A coreset of Gaussian points in 10 dimensions, RBF kernel, to a gap ratio of 1e-6."""
     n = 100 if quick else 5000
     points = np.random.default_rng(0).normal(size=(n + 200, 10))
     squares = np.sum(points**2, 1)

@@ -1,4 +1,4 @@
-"""The paper's formulas as printed, in mpmath and NumPy. Nothing here calls the library's numerics."""
+"""The paper's formulas as printed, in mpmath and NumPy."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
+import pytest
 
 from mirrorjax import links
 
@@ -113,6 +114,11 @@ FAMILIES = {
     "stretched": Family(Stretched, stretched, (0.75,), ((0.3, 2),)),
 }
 PRIMAL = [name for name in FAMILIES if name != "super_exponential"]
+
+
+def cases(names, quick=("natural", "tsallis", "euler")):
+    """The names as test parameters. Each costs compilations, so most are marked slow."""
+    return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
 def evaluate(function, *arrays):

@@ -37,11 +37,21 @@ class Link(Parameterized):
     _monotone: ClassVar[bool] = False
 
     def G(self, t: Array) -> Array:
-        """The generator: increasing and elementwise, usually with G(t) = t + O(t²)."""
+        """The generator: increasing and elementwise, usually with G(t) = t + O(t²).
+
+        Example:
+            >>> print(links.Tsallis(0.0).G(jnp.array(1.0)))  # eᵗ − 1
+            1.71828
+        """
         raise NotImplementedError(f"{type(self).__name__} must define G(self, t).")
 
     def G_inverse(self, y: Array) -> Array:
-        """The inverse of `G`. By default it is found numerically, and is NaN if there is none."""
+        """The inverse of `G`. By default it is found numerically, and is NaN if there is none.
+
+        Example:
+            >>> print(links.Series([0.0, 3.0]).G_inverse(jnp.array(10.0)))  # t + t³ = 10
+            2.0
+        """
         return self._search(y, jnp.zeros((), y.dtype))
 
     @elementwise

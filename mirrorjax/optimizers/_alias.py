@@ -92,7 +92,7 @@ def dmd(
         >>> w = jnp.array([0.25, 0.25, 0.5])
         >>> updates, _ = optimizer.update(jnp.array([1.0, 0.0, 0.0]), optimizer.init(w), w)
         >>> print(optax.apply_updates(w, updates))
-        [0.      0.39945 0.60055]
+        [0.      0.40015 0.59985]
     """
     return descend(mirror_rule, Dual(_choose_link(q, link)), learning_rate, axis, projection)
 

@@ -25,13 +25,14 @@ def centred(w: Array, g: Array, axes: Axes, movable: Array) -> tuple[Array, Arra
     return above, dot(w, above, axes)
 
 
-def _update(link: Link, w: Array, g: Array, rate: Array, axes: Axes, movable: Array) -> Array:
+def _largest_update(w: Array) -> float:
+    return float(jnp.finfo(w.dtype).max) ** 0.8
+
+
+def _update(w: Array, g: Array, rate: Array, axes: Axes, movable: Array) -> Array:
     """u = −rate · (g − w·g), scaled down as a whole if its largest entry would overflow."""
     above, mean = centred(w, g, axes, movable)
-    largest = float(jnp.finfo(w.dtype).max) ** 0.8
-    if isinstance(link, Natural):
-        # Normalizing removes any constant, and the mean of a huge entry would swamp the rest.
-        return jnp.clip(-4 * (rate * above), -largest, largest)
+    largest = _largest_update(w)
     capped = rate * mean > largest
     rate = jnp.where(capped, largest / jnp.where(capped, mean, 1), rate)
     return jnp.clip(4 * rate * (mean - above), -4 * largest, 4 * largest)
@@ -52,7 +53,7 @@ def _grown(base: Array, growth: Array) -> Array:
 
 
 def _rescale(new: Array, axes: Axes, valid: Array) -> Array:
-    cap = 16 * float(jnp.finfo(new.dtype).max) ** 0.8
+    cap = 16 * _largest_update(new)
     new = nan_unless(valid, jnp.where(new > cap, cap, new))
     total = jnp.sum(new, axes, keepdims=True)
     scale = jax.lax.stop_gradient(1 / total)  # Keeps the derivative of the quotient in range.
@@ -67,10 +68,12 @@ def mirror_rule(
     if projection is None:
         base, growth = link._paper_move(w, -rate * g)
         return nan_unless(valid, link._kept_alive(w, link._grown(base, growth)))
-    u = _update(link, w, g, rate, axes, (w > 0) | link._reaches_zero(w.dtype))
     if isinstance(link, Natural):
-        new = _rescale(_grown(w, u), axes, valid)
-    elif projection == "rescale":
+        # Normalizing removes any constant, and the mean of a huge entry would swamp the rest.
+        u = -4 * (rate * centred(w, g, axes, w > 0)[0])
+        return link._kept_alive(w, _rescale(_grown(w, u), axes, valid))
+    u = _update(w, g, rate, axes, (w > 0) | link._reaches_zero(w.dtype))
+    if projection == "rescale":
         new, growth = link._paper_move(w, u)
         if growth is not None:
             new = _grown(new, _relative_to_top(new, growth, axes))
@@ -97,7 +100,7 @@ def mirrorless_rule(
 
     if projection is None:
         return nan_unless(valid, step(-rate * g))
-    u = _update(link, w, g, rate, axes, mobility > 0)
+    u = _update(w, g, rate, axes, mobility > 0)
     if projection == "rescale":
         return _rescale(step(u), axes, valid)
     fixed, start = jax.lax.stop_gradient((mobility, w))

@@ -54,7 +54,7 @@ class Problem:
             )
         if w.shape[-1:] != self.c.shape:
             raise ValueError(f"w has shape {w.shape}, but must end in {self.c.shape} as c does.")
-        return _matvec(self, w)
+        return _matvec(self, w) if w.ndim == 1 else jax.vmap(self.matvec)(w)
 
     def grad(self, w: Any) -> Array:
         """The gradient Qw + c.
@@ -65,7 +65,7 @@ class Problem:
             0.5
         """
         product = self.matvec(w)
-        return product + self.c.astype(product.dtype)
+        return product + self._linear(product)
 
     def loss(self, w: Any) -> Array:
         """The objective ½ wᵀQw + cᵀw.
@@ -76,8 +76,11 @@ class Problem:
             -0.5
         """
         product = self.matvec(w)
-        slope = product / 2 + self.c.astype(product.dtype)
+        slope = product / 2 + self._linear(product)
         return jnp.vecdot(as_float(w), slope, precision="highest")
+
+    def _linear(self, like: Array) -> Array:
+        return jnp.broadcast_to(self.c.astype(like.dtype), like.shape)
 
 
 @jax.jit
@@ -86,7 +89,7 @@ def _matvec(problem: Problem, w: Array) -> Array:
     # is absorbed into the random permutation. Rotating, scaling by Λ and rotating back collapse
     # into one product with each coefficient and one with its conjugate.
     def take(x: Array, order: Array) -> Array:
-        return x.at[..., order].get(mode="promise_in_bounds", unique_indices=True)
+        return x.at[order].get(mode="promise_in_bounds", unique_indices=True)
 
     spectrum = jnp.fft.rfft(take(w.astype(problem.c.dtype) * problem._signs, problem._order))
     direct, (cosine, sine) = problem._direct, problem._mirrored
@@ -177,7 +180,7 @@ def _planted(
     j = jnp.arange(n // 2 + 1, dtype=dtype)
     low, high = (condition ** (-i / (n - 1)) for i in (j, (n - j) % n))
     angle = j * (math.pi / n)
-    mirrored = (low - high) / 2 * jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+    mirrored = jnp.stack([(low - high) / 2 * wave(angle) for wave in (jnp.cos, jnp.sin)])
 
     support = jax.random.permutation(support_key, indices).astype(dtype) < k
     solution = nan_unless(valid, support.astype(dtype) / k)

@@ -15,7 +15,14 @@ from mirrorjax.links import Link
 from mirrorjax.links._usable import check_usable
 from mirrorjax.solvers._driver import solve
 from mirrorjax.solvers._implicit import as_optimum
-from mirrorjax.solvers._inputs import Bound, as_array, check_limits, check_start, sparse_product
+from mirrorjax.solvers._inputs import (
+    Bound,
+    as_array,
+    check_labels,
+    check_limits,
+    check_start,
+    sparse_product,
+)
 from mirrorjax.solvers._objectives import DenseQuadratic, Objective, Quadratic, Smooth, hoist
 from mirrorjax.solvers._solution import Solution
 
@@ -55,6 +62,7 @@ def solve_qp(
         >>> print(mj.solve_qp(lambda w: A.T @ (A @ w), -A.T @ b).weights)  # Least squares
         [0.5 0.5 0. ]
     """
+    check_labels(Q=Q, c=c, w0=w0)
     c = None if c is None else as_array("c", c)
     w0 = None if w0 is None else check_start(w0)
     if callable(Q):

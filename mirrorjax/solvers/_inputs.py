@@ -1,6 +1,7 @@
 """Turning what users pass to a solver into checked arrays and pytrees."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -35,6 +36,17 @@ def _is_mixed_table(x: Any) -> bool:
     return hasattr(x, "iloc") and np.asarray(x).dtype == object
 
 
+def check_labels(**arrays: Any) -> None:
+    """Raises if pandas objects list the same labels in different orders. Entries go by position."""
+    axes = [(name, axis) for name, x in arrays.items() if hasattr(x, "iloc") for axis in x.axes]
+    for (first, a), (second, b) in itertools.combinations(axes, 2):
+        if not a.equals(b) and set(a) == set(b):
+            raise ValueError(
+                f"The labels of {first} and {second} are in different orders, and entries are "
+                "matched by position. Put them in one order with .loc first."
+            )
+
+
 def check_start(w0: Any) -> Any:
     """`w0` as a vector, which must lie on the simplex if its values are known."""
     w0 = as_array("w0", w0)
@@ -43,7 +55,7 @@ def check_start(w0: Any) -> Any:
             f"w0 must be a non-empty vector, got shape {w0.shape}. Use jax.vmap for a batch."
         )
     if not jnp.issubdtype(w0.dtype, jnp.floating):
-        w0 = w0.astype(np.float32 if isinstance(w0, Array) else np.float64)
+        w0 = w0.astype(float)
     if is_false(on_simplex(w0, (0,))):
         raise ValueError(
             "w0 must be non-negative and sum to 1. Clip it at 0 and divide it by its sum, or "

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mirrorjax import geometry, links
 from tests import reference
-from tests.reference import FAMILIES, PRIMAL
+from tests.reference import FAMILIES, PRIMAL, cases
 
 
 @pytest.mark.usefixtures("loose_promotion")
@@ -30,7 +30,7 @@ def test_euclidean_edge_cases():
 
 
 @pytest.mark.parametrize("dual", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", PRIMAL)
+@pytest.mark.parametrize("name", cases(PRIMAL, ["tsallis"]))
 def test_projection_sums_to_one_and_shifts_all_weights_equally(name, dual, rng):
     family = FAMILIES[name]
     link = links.Dual(family.link) if dual else family.link
@@ -62,6 +62,7 @@ def test_weights_far_from_the_simplex():
     assert_allclose(geometry.project(w, links.Tsallis(0.25)), [[1, 0, 0], [1 / 3] * 3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences():
     w = jnp.array([0.7, 0.5, 0.2, 0.001])
     bregman = jax.jit(lambda w, q: geometry.project(w, links.Tsallis(q)))

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.reference import FAMILIES, evaluate
+from tests.reference import FAMILIES, cases, evaluate
 
-pytestmark = pytest.mark.parametrize("name", FAMILIES)
+pytestmark = pytest.mark.parametrize(
+    "name", cases(FAMILIES, ["natural", "tsallis", "kaniadakis", "euler"])
+)
 WEIGHTS = [1e-30, 1e-20, 1e-12, 1e-6, 1e-3, 0.1, 0.5, 0.8, 0.999, 1.0, 1.001, 1.3, 2.0]
 
 

@@ -64,6 +64,7 @@ def three_parameter_phi(x):
     return x**0.25 * ((2 * x) ** 0.5 - (2 * x) ** -0.5) + x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "same"),
     [
@@ -115,6 +116,7 @@ def test_cut_off_and_pole():
     assert np.isnan(links.Tsallis(0.5).forward(-1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "reachable", "unreachable"),
     [
@@ -137,6 +139,13 @@ def test_numerical_inverse_has_second_derivatives():
         for link in (links.Euler(0.5, -0.5), links.Kaniadakis(0.5))
     ]
     assert_allclose(second, float(mp.diff(lambda y: reference.exp_kappa(y, 0.5), 0.7, 2)))
+
+
+def test_the_papers_chain_need_not_be_concave():
+    link = links.Chain(links.Tsallis(0.05), links.Kaniadakis(1))
+    exact = mp.diff(lambda w: reference.FAMILIES["chain"].log(w, 0.05, 1), 0.79, 2)
+    assert exact > 0
+    assert_allclose(jax.jit(jax.grad(link.derivative))(0.79), float(exact))
 
 
 def test_lagrange_inversion():

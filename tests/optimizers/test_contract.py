@@ -23,13 +23,18 @@ def sgd_then_mirror(learning_rate, q=0.25, axis=(-1,)):
     return optax.chain(optax.sgd(learning_rate), mj.mirror_step(links.Tsallis(q), axis=axis))
 
 
-def bregman(rule):
-    return pytest.param(functools.partial(rule, projection="bregman"), marks=pytest.mark.slow)
+def slow(make, **options):
+    return pytest.param(
+        functools.partial(make, **options) if options else make, marks=pytest.mark.slow
+    )
 
 
-OPTIMIZERS = {"eg": eg, "geg": mj.geg, "dmd": mj.dmd, "mmd": mj.mmd, "mirror_step": sgd_then_mirror}
-OPTIMIZERS |= {f"{rule.__name__}_bregman": bregman(rule) for rule in (mj.geg, mj.dmd, mj.mmd)}
-pytestmark = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
+OPTIMIZERS = {"eg": eg, "geg": mj.geg, "dmd": mj.dmd}
+OPTIMIZERS |= {"mmd": slow(mj.mmd), "mirror_step": slow(sgd_then_mirror)}
+OPTIMIZERS |= {
+    f"{f.__name__}_bregman": slow(f, projection="bregman") for f in (mj.geg, mj.dmd, mj.mmd)
+}
+pytestmark = pytest.mark.parametrize("make", list(OPTIMIZERS.values()), ids=OPTIMIZERS)
 
 START = np.array([0.125, 0.25, 0.125, 0.5])
 TARGET = np.array([0.5, 0.25, 0.25, 0.0])

@@ -55,6 +55,7 @@ def test_bad_input_says_what_to_do(call, error, words):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [TURNS_BACK, FLOORED], ids=["tempesta", "chain"])
 def test_a_link_without_a_primal_step_serves_dmd_and_gives_nan_in_a_traced_geg(link):
     g = np.array([9.0, 0.0])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mirrorjax as mj
 from mirrorjax import links, scqp
 from tests import reference
-from tests.reference import FAMILIES, PRIMAL
+from tests.reference import FAMILIES, PRIMAL, cases
 
 
 def steps(optimizer, w, *gradients):
@@ -49,7 +49,7 @@ def test_step_is_the_papers(rule, projection, dtype, rng):
         assert_allclose(steps(optimizer, w, g), new, rtol=50 * eps, atol=50 * eps)
 
 
-@pytest.mark.parametrize("name", PRIMAL)
+@pytest.mark.parametrize("name", cases(PRIMAL))
 def test_step_with_any_link(name):
     family, w, g = FAMILIES[name], np.array([0.5, 0.3, 0.2, 1e-5]), np.array([0.1, -0.2, 0.4, -0.3])
     w /= w.sum()
@@ -73,6 +73,11 @@ def test_chain_at_q_1_is_the_sinh_update():
     w, g = np.array([0.2, 0.5, 1e-6]), np.array([1.0, -0.5, 0.3])
     expected = np.exp(np.sinh(np.arcsinh(0.6 * np.log(w)) - 0.6 * 0.4 * g) / 0.6)
     assert_allclose(steps(mj.geg(0.4, link=link, projection=None), w, g), expected, rtol=1e-9)
+
+
+def test_mmd_with_the_natural_link_is_centred():
+    w, g = np.array([0.25, 0.75]), np.array([1.0, 0.0])
+    assert_allclose(steps(mj.mmd(1.0, link=links.Natural()), w, g), w * (1 - (g - w @ g)))
 
 
 def test_dual_mmd():
@@ -156,20 +161,13 @@ def test_inject_hyperparams_takes_a_link():
     assert_allclose(steps(injected, w, g), steps(mj.dmd(0.5, link=link), w, g))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[] if n == "tsallis" else pytest.mark.slow) for n in FAMILIES]
-)
+@pytest.mark.parametrize("name", cases(FAMILIES, ["tsallis"]))
 def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
-    link, problem = FAMILIES[name].link, scqp.planted(jax.random.key(0), 50_000, dtype="float32")
-    # The rates move a weight of 1/k as far as Tsallis(0.25) does at rate 1, or at 4 for GEG.
-    optimizers = [mj.dmd(1 / float(link.derivative(1.0)), link=link)]
-    if name in PRIMAL:
-        optimizers.append(mj.geg(0.5 * float(link.derivative(2e-4)), link=link))
-    for optimizer in optimizers:
-        count = 6000 if name not in ("tsallis",) else 800
-        result = scqp.sweep(
-            lambda o=optimizer: o, jax.random.key(0), len(problem.c), count, dtype="float32"
-        )
+    # Each rate moves a weight of 1/k about as far as gradient descent at rate 1 would.
+    primal = [FAMILIES[name].link] if name in PRIMAL else []
+    for link in (links.Dual(FAMILIES[name].link), *primal):
+        optimizer = mj.geg(float(link.derivative(2e-4)), link=link)
+        result = scqp.sweep(lambda o=optimizer: o, jax.random.key(0), 50_000, 5000, dtype="float32")
         assert result.status == "converged", result.gap_ratio
 
 

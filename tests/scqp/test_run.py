@@ -96,6 +96,7 @@ def test_an_unread_metric_is_not_compiled():
     assert loops("fw_gap") == 1 < loops("iou")
 
 
+@pytest.mark.slow
 def test_checkpointing_keeps_the_gradient_and_bounds_its_memory():
     problem = scqp.planted(KEY, 60)
 

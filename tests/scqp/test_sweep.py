@@ -73,9 +73,8 @@ def test_the_memory_estimate_covers_the_compiled_program():
         _schedule.plan(program, 1, needed)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 6))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
 def test_the_papers_support_table(seed):
     options = {"instances": 20, "tol": 0, "history": ["iou"], "dtype": "float32"}
     options |= {"k": [100, 300], "snr_db": 20, "learning_rate": 1.0}

@@ -174,6 +174,7 @@ def test_a_traced_start_off_the_simplex_is_flagged():
         (lambda: mj.solve_qp(np.ones((4, 2, 2))), ValueError, "vmap"),
         (lambda: mj.solve_qp(np.ones((0, 0))), ValueError, "non-empty"),
         (lambda: mj.solve_qp([[1, 2], [3]]), TypeError, "rectangular"),
+        (lambda: mj.solve_qp(pd.DataFrame(SMALL), pd.Series([1, 2], [1, 0])), ValueError, "order"),
         (lambda: mj.solve_qp(1j * SMALL), TypeError, "real"),
         (lambda: mj.solve_qp(lambda w: w), ValueError, "Pass c"),
         (lambda: mj.solve_qp(lambda w: w[:1], np.ones(2)), ValueError, r"\(2,\).*\(1,\)"),
