@@ -30,7 +30,9 @@ def compare(entrants, good):
     times = race({name: call for name, call in calls.items() if call})
     times = {name: times.get(name, math.inf) for name in calls}
     lead = min(t for name, t in times.items() if name != "mirrorjax") / times["mirrorjax"]
-    return {name: duration(t) for name, t in times.items()} | {"lead": f"{lead:.2f}×"}
+    return {name: duration(t) for name, t in times.items()} | {
+        "lead": f"{lead:.2f}×" if lead < math.inf else "–"
+    }
 
 
 def within(target, gradient, n):

@@ -31,9 +31,9 @@ def ours(n, instances, qs):
 
 def numpy_run(problem, q):
     """One run, with SciPy's DCT and the form of the step that float32 can bear."""
-    n, a, c, signs = len(problem.c), 1 - q, problem.c, problem._signs
+    n, a, c, signs = len(problem.c), 1 - q, problem.c, problem._Q.signs
     order = np.empty(n, int)
-    order[np.r_[0:n:2, np.arange(1, n, 2)[::-1]]] = problem._order
+    order[np.r_[0:n:2, np.arange(1, n, 2)[::-1]]] = problem._Q.order
     back, eigenvalues = np.argsort(order), (1e3 ** -np.linspace(0, 1, n)).astype(c.dtype)
     w, target = np.full_like(c, 1 / n), None
     for step in range(LIMIT + 1):

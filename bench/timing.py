@@ -29,7 +29,7 @@ def race(calls, seconds=3.0):
 
 def duration(seconds):
     if not math.isfinite(seconds):
-        return "failed"
+        return "not reached"
     unit, size = next(
         u for u in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if seconds >= u[1] or u[1] < 1e-5
     )

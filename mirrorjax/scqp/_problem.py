@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mirrorjax._checks import as_float, check_count, is_false, nan_unless
+from mirrorjax.scqp._operator import Operator, multiply, random_operator
 
 
 @jax.tree_util.register_dataclass
@@ -33,11 +34,7 @@ class Problem:
     c: Array
     solution: Array
     margin: Array
-    _signs: Array
-    _order: Array
-    _inverse_order: Array
-    _direct: Array
-    _mirrored: Array
+    _Q: Operator
 
     def matvec(self, w: Any) -> Array:
         """Qw, in O(n log n) time. Leading axes of `w` are a batch.
@@ -54,7 +51,7 @@ class Problem:
             )
         if w.shape[-1:] != self.c.shape:
             raise ValueError(f"w has shape {w.shape}, but must end in {self.c.shape} as c does.")
-        return _matvec(self, w) if w.ndim == 1 else jax.vmap(self.matvec)(w)
+        return multiply(self._Q, w) if w.ndim == 1 else jax.vmap(self.matvec)(w)
 
     def grad(self, w: Any) -> Array:
         """The gradient Qw + c.
@@ -81,24 +78,6 @@ class Problem:
 
     def _linear(self, like: Array) -> Array:
         return jnp.broadcast_to(self.c.astype(like.dtype), like.shape)
-
-
-@jax.jit
-def _matvec(problem: Problem, w: Array) -> Array:
-    # Makhoul's DCT is a reordering, a real FFT and a rotation of each coefficient. The reordering
-    # is absorbed into the random permutation. Rotating, scaling by Λ and rotating back collapse
-    # into one product with each coefficient and one with its conjugate.
-    def take(x: Array, order: Array) -> Array:
-        return x.at[order].get(mode="promise_in_bounds", unique_indices=True)
-
-    spectrum = jnp.fft.rfft(take(w.astype(problem.c.dtype) * problem._signs, problem._order))
-    direct, (cosine, sine) = problem._direct, problem._mirrored
-    real, imaginary = spectrum.real, spectrum.imag
-    spectrum = jax.lax.complex(
-        (direct + cosine) * real + sine * imaginary, (direct - cosine) * imaginary + sine * real
-    )
-    mixed = jnp.fft.irfft(spectrum, w.shape[-1])
-    return (take(mixed, problem._inverse_order) * problem._signs).astype(w.dtype)
 
 
 def planted(
@@ -171,20 +150,8 @@ def _planted(
 ) -> Problem:
     sign_key, order_key, support_key = jax.random.split(key, 3)
     k, condition, margin = (jnp.asarray(x, dtype) for x in (k, condition, margin))
-    indices = jnp.arange(n, dtype=jnp.uint32)  # Unsigned, so that gathers need not wrap them.
-    signs = jnp.where(jax.random.bits(sign_key, (n,), jnp.uint32) & 1, 1, -1).astype(dtype)
-    order = jax.random.permutation(order_key, indices)
-    inverse_order = jnp.zeros_like(order).at[order].set(indices, unique_indices=True)
-
-    # FFT coefficient j holds the DCT coefficients j and n − j.
-    j = jnp.arange(n // 2 + 1, dtype=dtype)
-    low, high = (condition ** (-i / (n - 1)) for i in (j, (n - j) % n))
-    angle = j * (math.pi / n)
-    mirrored = jnp.stack([(low - high) / 2 * wave(angle) for wave in (jnp.cos, jnp.sin)])
-
-    support = jax.random.permutation(support_key, indices).astype(dtype) < k
+    Q = random_operator(sign_key, order_key, n, condition)
+    ranks = jax.random.permutation(support_key, jnp.arange(n, dtype=jnp.uint32))
+    support = ranks.astype(dtype) < k
     solution = nan_unless(valid, support.astype(dtype) / k)
-    problem = Problem(
-        solution, solution, margin, signs, order, inverse_order, (low + high) / 2, mirrored
-    )
-    return dataclasses.replace(problem, c=jnp.where(support, 0, margin) - problem.matvec(solution))
+    return Problem(jnp.where(support, 0, margin) - multiply(Q, solution), solution, margin, Q)

@@ -14,13 +14,14 @@ from tests import reference
 KEY = jax.random.key(0)
 
 
-def dense(problem, condition):
-    """Q from SciPy's DCT. The problem's order includes the FFT's evens-then-reversed-odds."""
-    n = len(problem.c)
-    order = np.empty(n, int)
-    order[np.r_[0:n:2, np.arange(1, n, 2)[::-1]]] = problem._order
-    U = scipy.fft.dct(np.diag(problem._signs).astype(float)[order], norm="ortho", axis=0)
-    return U.T @ (condition ** -np.linspace(0, 1, n)[:, None] * U)
+def product(problem, condition, w):
+    """Qw by SciPy's DCT. The stored order includes the FFT's layout, which is undone here."""
+    n, Q = len(problem.c), jax.device_get(problem._Q)
+    order, rows = np.empty(n, int), 1 if Q.twiddles is None else Q.twiddles.shape[1]
+    order[np.r_[0:n:2, np.arange(1, n, 2)[::-1]]] = Q.order.reshape(rows, -1).T.ravel()
+    spectrum = scipy.fft.dct((np.asarray(w, float) * Q.signs)[..., order], norm="ortho")
+    mixed = scipy.fft.idct(condition ** -np.linspace(0, 1, n) * spectrum, norm="ortho")
+    return mixed[..., np.argsort(order)] * Q.signs
 
 
 def iou(w, support):
@@ -29,22 +30,27 @@ def iou(w, support):
     return hits / (2 * k - hits)
 
 
-@pytest.mark.parametrize("n", [2, 37, 60])
+@pytest.mark.parametrize("n", [2, 37, 60, 65 * 67, 5000])
 def test_problem_is_the_randomized_dct_with_its_optimum_planted(n, dtype, rng):
     problem = scqp.planted(KEY, n, condition=50, margin=0.01, dtype=dtype)
-    Q, c, w = dense(problem, 50.0), np.asarray(problem.c), rng.normal(size=n).astype(dtype)
-    atol, support = 50 * np.finfo(dtype).eps, np.asarray(problem.solution) > 0
+    c, w = np.asarray(problem.c), rng.normal(size=n).astype(dtype)
+    Qw, support = product(problem, 50.0, w), np.asarray(problem.solution) > 0
+    tolerance = 50 * np.finfo(dtype).eps
     assert problem.grad(w).dtype == problem.loss(w).dtype == dtype
-    assert_allclose(problem.grad(w), Q @ w + c, atol=atol)
-    assert_allclose(problem.loss(w), w @ Q @ w / 2 + c @ w, atol=10 * atol)
+    assert_allclose(problem.grad(w), Qw + c, atol=tolerance)
+    assert_allclose(problem.loss(w), w @ (Qw / 2 + c), rtol=tolerance, atol=tolerance)
     assert_allclose(problem.solution, support / max(n // 10, 1), rtol=1e-6)
-    assert_allclose(Q @ np.asarray(problem.solution) + c, 0.01 * ~support, atol=atol)
+    assert_allclose(product(problem, 50.0, problem.solution) + c, 0.01 * ~support, atol=tolerance)
 
 
 @pytest.mark.parametrize("margin", [1e-3, 5.0])
 def test_trace_equals_a_numpy_loop(margin):
     problem = scqp.planted(KEY, 60, margin=margin)
-    Q, c, best = dense(problem, 1e3), np.asarray(problem.c), np.asarray(problem.solution)
+    Q, c, best = (
+        product(problem, 1e3, np.eye(60)),
+        np.asarray(problem.c),
+        np.asarray(problem.solution),
+    )
     w, rows = np.full(60, 1 / 60), []
     for _ in range(21):
         loss, optimum = (x @ Q @ x / 2 + c @ x for x in (w, best))
