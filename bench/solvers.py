@@ -162,7 +162,7 @@ def derivative(quick):
 
 
 FRESH = """
-import resource, time, jax, numpy as np, mirrorjax as mj
+import re, time, jax, numpy as np, mirrorjax as mj
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 problem = mj.scqp.planted(jax.random.key(0), {n})
@@ -172,7 +172,8 @@ for call in range(2):
     solution = jax.block_until_ready(mj.solve_qp(Q, problem.c, tol=1e-6))
     print(time.perf_counter() - start)
 assert solution.converged
-print(solution.steps, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+# Not getrusage, whose peak is inherited from the parent process. This needs Linux.
+print(solution.steps, int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1024)
 """
 
 

@@ -105,6 +105,14 @@ def against_peers(quick):
         }
 
 
+def as_printed(quick):
+    """Runs that converge within 1,000 steps at n = 50,000 and q = 0.25, of 4."""
+    n = 100 if quick else 50_000
+    printed = jax.jit(jax.vmap(jaxopt_run, (0, None)))(problems(KEY, n, 4), 0.25)
+    for name, steps in {"mirrorjax": ours(n, 4, 0.25), "the printed formulas": printed}.items():
+        yield {"program": name, "converged": int(np.isfinite(steps).sum())}
+
+
 def profile(quick):
     """Where one step of one run goes, on one chunk of 16 runs."""
     batch = problems(KEY, sizes(quick)[0], 16)
@@ -142,4 +150,4 @@ def more_instances(quick):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [more_instances, against_peers, profile])
+    run_sections(__doc__, [more_instances, against_peers, profile, as_printed])

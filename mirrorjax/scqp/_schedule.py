@@ -53,7 +53,8 @@ def run_chunks(
     workers: int,
 ) -> Iterator[dict[str, Any]]:
     """The results of all runs in order, a chunk at a time. Instances vary fastest."""
-    sharding, x64 = NamedSharding(program.mesh, PartitionSpec(AXIS)), jax.config.jax_enable_x64
+    sharding = NamedSharding(program.mesh, PartitionSpec(AXIS))
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def place(x: np.ndarray) -> Array:
         return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
