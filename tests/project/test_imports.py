@@ -1,0 +1,45 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mirrorjax as mj
+
+PACKAGE = Path(mj.__file__).parent
+LAYERS = ["links", "geometry", "optimizers", "solvers", "scqp", "cli"]
+
+
+def test_imports_point_downward():
+    def height(part):
+        return LAYERS.index(part) if part in LAYERS else -1  # The private modules at the top.
+
+    for file in {*PACKAGE.rglob("*.py")} - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"}:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for parts in ((prefix + alias.name).split(".") for alias in node.names):
+                    assert "_src" not in parts, f"{file} imports private API"
+                    if parts[0] == "mirrorjax":
+                        assert height(parts[1]) <= height(file.relative_to(PACKAGE).parts[0]), file
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    program = """
+import sys, jax, optax, chex
+before, loaded = dict(jax.config.values), set(sys.modules)
+import mirrorjax
+assert jax.config.values == before
+new = {name.partition(".")[0] for name in set(sys.modules) - loaded}
+assert not new & {"matplotlib", "pandas", "tqdm", "tabulate"}, new
+jax.config.update("jax_num_cpu_devices", 3)  # Fails if a back end has been started.
+assert jax.device_count("cpu") == 3
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_to_pandas_without_pandas_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match="pip install pandas"):
+        mj.scqp.Sweep(*[None] * 8).to_pandas()

@@ -1,0 +1,121 @@
+"""What a release promises: its names, its signatures and the files that users stored with it.
+
+Add to the files in tests/stored; never change or remove what is in them.
+"""
+
+import dataclasses
+import enum
+import inspect
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import mirrorjax as mj
+from mirrorjax.cli import main
+from mirrorjax.cli._arguments import make_parser
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def public_objects():
+    for module in (mj, mj.links, mj.geometry, mj.scqp):
+        for name in module.__all__:
+            value = getattr(module, name)
+            if callable(value):
+                yield f"{module.__name__}.{name}", value
+            if inspect.isclass(value):
+                for member, x in vars(value).items():
+                    inherited = value is not mj.links.Link and hasattr(mj.links.Link, member)
+                    if (
+                        member[0] != "_"
+                        and not inherited
+                        and (inspect.isfunction(x) or isinstance(x, property))
+                    ):
+                        yield f"{module.__name__}.{name}.{member}", x
+
+
+def describe(value):
+    if isinstance(value, property):
+        return ""
+    if isinstance(value, enum.EnumMeta):
+        return ": " + ", ".join(f"{member.name}={member.value}" for member in value)
+    if value is mj.scqp.Problem:  # Only `planted` makes one.
+        return ": " + ", ".join(f.name for f in dataclasses.fields(value) if f.name[0] != "_")
+    is_link = inspect.isclass(value) and issubclass(value, mj.links.Link)
+    if value is mj.links.Link:
+        return ""
+    signature = inspect.signature(value.__init__ if is_link else value)
+    parameters = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def current_api():
+    return [name + describe(value) for name, value in public_objects()]
+
+
+def test_public_names_and_signatures():
+    assert current_api() == (STORED / "api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize(("name", "value"), list(public_objects()))
+def test_every_public_name_has_an_example(name, value):
+    assert ">>>" in inspect.getdoc(value), name
+
+
+def test_flags():
+    line = (
+        "benchmark --size 9 --sparsity 2 --condition 3 --margin 0.1 --snr -5 --instances 2 "
+        "--steps 4 --tol 0.5 --seed 7 --dtype float64 --methods eg mmd --rate 1 2 --q 0.5 "
+        "--memory 1 --json out.json --plot"
+    )
+    flags = make_parser().parse_args(line.split())
+    assert (flags.snr, flags.methods, flags.rate) == (-5, ["eg", "mmd"], [1, 2])
+    short = make_parser().parse_args(["benchmark", "-n", "9", "-k", "2", "-q", "0.5"])
+    assert (short.size, short.sparsity, short.q) == (9, 2, [0.5])
+
+
+def optimizers():
+    rate = optax.linear_schedule(0.5, 0.1, 10)
+    named = {name: getattr(mj, name)(rate) for name in ("eg", "geg", "dmd", "mmd")}
+    step = mj.mirror_step(mj.links.Kaniadakis(0.5))
+    return named | {"chain": optax.chain(mj.center_gradients(), optax.sgd(0.3), step)}
+
+
+def five_steps(optimizer, params, state):
+    for _ in range(5):
+        updates, state = optimizer.update(
+            {"w": params["w"] - jnp.array([0.6, 0.4, 0])}, state, params
+        )
+        params = optax.apply_updates(params, updates)
+    return params, state
+
+
+@pytest.mark.usefixtures("default_jax")
+@pytest.mark.parametrize("name", optimizers())
+def test_stored_checkpoint_resumes(name):
+    """Leaves are stored by path, as Orbax and Flax store them."""
+    stored = json.loads((STORED / "checkpoint_v1.json").read_text())[name]
+    optimizer, params = optimizers()[name], {"w": jnp.full(3, 1 / 3)}
+
+    def restore(path, like):
+        leaf = stored["step 5"].pop(jax.tree_util.keystr(path))
+        assert leaf["dtype"] == like.dtype
+        return jnp.asarray(leaf["value"], like.dtype)
+
+    restored = jax.tree.map_with_path(restore, (params, optimizer.init(params)))
+    assert not stored["step 5"]
+    assert_allclose(five_steps(optimizer, *restored)[0]["w"], stored["step 10"], rtol=1e-5)
+
+
+def test_stored_result_file_opens(tmp_path, capsys):
+    assert main(["report", str(STORED / "results_v1.json"), "--plot", str(tmp_path / "a.svg")]) == 0
+    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("DMD"))
+    assert " ".join(row.split()) == "DMD 0.25 1 2/3 5 +/- 1 2.4e-03 5.8e-03 0.778"
+    assert "DMD, q = 0.25" in (tmp_path / "a.svg").read_text()
