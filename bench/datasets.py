@@ -41,13 +41,13 @@ def frontier(number):
 
 
 def maros_meszaros(name):
-    contents = scipy.io.loadmat(_path(f"maros_meszaros/{name}.mat"))
+    contents = scipy.io.loadmat(_path(f"maros_meszaros/{name}.mat"), spmatrix=False)
     return contents["P"].toarray().astype(float), contents["q"].ravel().astype(float)
 
 
 def price_relatives(name):
     """Days by assets."""
-    return scipy.io.loadmat(_path(f"olps/{name}.mat"))["data"]
+    return scipy.io.loadmat(_path(f"olps/{name}.mat"), spmatrix=False)["data"]
 
 
 def proposition_99():
