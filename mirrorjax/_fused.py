@@ -17,6 +17,11 @@ from mirrorjax._batching import any_instance
 T = TypeVar("T")
 
 
+def dot(x: Array, y: Array) -> Array:
+    """A product at full precision, which accelerators do not use by default."""
+    return jnp.dot(x, y, precision="highest")
+
+
 def reduce_together(
     sums: Sequence[Array] = (), minima: Sequence[Array] = (), axes: tuple[int, ...] = (0,)
 ) -> list[Array]:

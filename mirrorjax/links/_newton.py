@@ -1,6 +1,5 @@
 """The numerical inverse shared by every link that has no closed form."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._batching import any_instance, where_needed
-
-Elementwise = Callable[[Array], Array]
+from mirrorjax.links._elementary import Elementwise
 
 _PLAIN_STEPS = 6
 _GUARDED_STEPS = 250  # Enough to widen a bracket to 1e38 and then halve it down to rounding.

@@ -23,6 +23,5 @@ def integrate(f: Callable[[Array], Array], dtype: np.dtype, panels: int = 1) -> 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         return total + node[1] * f(node[0]), None
 
-    return jax.lax.scan(add, jnp.zeros(jax.eval_shape(f, nodes[0]).shape, dtype), (nodes, weights))[
-        0
-    ]
+    zero = jnp.zeros(jax.eval_shape(f, nodes[0]).shape, dtype)
+    return jax.lax.scan(add, zero, (nodes, weights))[0]

@@ -45,7 +45,7 @@ def _relative_to_top(base: Array, growth: Array, axes: Axes) -> Array:
     return growth - jax.lax.stop_gradient(top)
 
 
-def _grown(base: Array, growth: Array) -> Array:
+def _unnormalized(base: Array, growth: Array) -> Array:
     """A multiple of base · exp(growth), for growth ≤ 0 wherever base > 0."""
     # In two halves, so that a weight of 1e-38 and one that falls by e⁻⁸⁸ still compare.
     half = jnp.exp(jnp.where(growth > 20, 20, growth) / 2)
@@ -71,12 +71,12 @@ def mirror_rule(
     if isinstance(link, Natural):
         # Normalizing removes any constant, and the mean of a huge entry would swamp the rest.
         u = -4 * (rate * centred(w, g, axes, w > 0)[0])
-        return link._kept_alive(w, _rescale(_grown(w, u), axes, valid))
+        return link._kept_alive(w, _rescale(_unnormalized(w, u), axes, valid))
     u = _update(w, g, rate, axes, (w > 0) | link._reaches_zero(w.dtype))
     if projection == "rescale":
         new, growth = link._paper_move(w, u)
         if growth is not None:
-            new = _grown(new, _relative_to_top(new, growth, axes))
+            new = _unnormalized(new, _relative_to_top(new, growth, axes))
         new = _rescale(new, axes, valid)
     elif euclidean:
         return euclidean_projection(nan_unless(valid, w + u), axes)

@@ -6,11 +6,8 @@ from jax import Array
 
 from mirrorjax._batching import any_instance, where_needed
 from mirrorjax._checks import nan_unless
+from mirrorjax._fused import dot
 from mirrorjax.scqp._problem import Problem
-
-
-def _dot(x: Array, y: Array) -> Array:
-    return jnp.dot(x, y, precision="highest")
 
 
 def primal_gap(problem: Problem, w: Array, g: Array) -> Array:
@@ -19,14 +16,14 @@ def primal_gap(problem: Problem, w: Array, g: Array) -> Array:
     The paper divides by max(1, |L(w*)|). That is 1, since L(w*) = −½ w*ᵀQw* ≥ −½.
     """
     best = jnp.where(problem.solution > 0, 0, problem.margin)
-    return _dot(w - problem.solution, g + best) / 2
+    return dot(w - problem.solution, g + best) / 2
 
 
 def fw_gap(problem: Problem, w: Array, g: Array) -> Array:
     """The Frank–Wolfe gap w·g − min g, over max(1, |L(w)|)."""
-    mean = _dot(w, g)
+    mean = dot(w, g)
     # Since ‖Q‖ = 1, |L| < 0.81 + margin all over the simplex. Mostly there is no need for it.
-    loss = where_needed(problem.margin > 0.19, lambda: (mean + _dot(w, problem.c)) / 2, 0 * mean)
+    loss = where_needed(problem.margin > 0.19, lambda: (mean + dot(w, problem.c)) / 2, 0 * mean)
     return (mean - jnp.min(g)) / jnp.maximum(1, abs(loss))
 
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._fused import reduce_together, while_any
-from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, dot, take
+from mirrorjax._fused import dot, reduce_together, while_any
+from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, take
 
 _PATIENCE = 3  # Steps in a row that change neither the face nor much else, before giving up.
 

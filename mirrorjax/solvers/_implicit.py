@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._batching import any_instance, where_needed
-from mirrorjax.solvers._objectives import Objective, dot
+from mirrorjax._fused import dot
+from mirrorjax.solvers._objectives import Objective
 
 Linear = Callable[[Array], Array]
 

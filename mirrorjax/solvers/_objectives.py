@@ -9,12 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._batching import any_instance
-from mirrorjax._fused import reduce_together
-
-
-def dot(x: Array, y: Array) -> Array:
-    """A product at full precision, which accelerators do not use by default."""
-    return jnp.dot(x, y, precision="highest")
+from mirrorjax._fused import dot, reduce_together
 
 
 def hoist(function: Callable[[Array], Array], w: Array) -> jax.tree_util.Partial:
