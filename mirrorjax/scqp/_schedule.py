@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from mirrorjax.scqp._chunk import AXIS, Program, run_chunk
+from mirrorjax.scqp._chunk import AXIS, Program, run_chunk, widest_batch
 
 _VECTORS_PER_RUN = 40  # An upper estimate of the arrays of length n that a run holds at once.
-_CPU_CHUNK_WEIGHTS = 2**14  # With more weights than this, a chunk falls out of a core's cache.
+_CPU_BATCHES = 8  # In a chunk. More of them pack better, but report progress less often.
 
 
 def plan(program: Program, total: int, memory: float) -> tuple[int, int]:
@@ -29,11 +29,12 @@ def plan(program: Program, total: int, memory: float) -> tuple[int, int]:
                 "Raise memory, or lower n, instances or the steps recorded."
             )
     most, workers, devices = int(min(memory / per_run, 2**31)), 1, program.mesh.size
-    if program.mesh.devices.flat[0].platform == "cpu":
+    if program.on_cpu:
         # A chunk per core runs twice as fast as XLA's splitting of each small kernel. Several
         # devices already have a thread each, and must meet their collectives in one order.
         workers = min(_cores(), most, total) if devices == 1 else 1
-        most = min(most // workers, max(_CPU_CHUNK_WEIGHTS // program.n, 1))
+        width = widest_batch(program)
+        most = min(most // workers, width * min(width, _CPU_BATCHES))
     chunks = workers * math.ceil(total / (most * devices * workers))
     return math.ceil(total / (chunks * devices)) * devices, workers
 
