@@ -28,7 +28,7 @@ def _deformed(
         z = a * x
         # A NaN here is 0·∞, or comes from x: either way the answer is x.
         resolved = abs(z) > float(jnp.finfo(x.dtype).eps) / 4
-        return jnp.where(resolved, f(z), x) / jnp.where(resolved, a, 1)
+        return jnp.where(resolved, f(z) * (1 / jnp.where(a == 0, 1, a)), x)
 
     def by_a(a: Array, x: Array, value: Array) -> Array:
         small = abs(a * x) < radius
