@@ -28,8 +28,9 @@ def reduce_together(
     """The sums, then the minima, of float arrays of one shape and dtype."""
     operands = [*sums, *minima]
     dtype, size = operands[0].dtype, math.prod(operands[0].shape[a] for a in axes)
-    # One pass adds in sequence. For long arrays a tree is both faster and more accurate.
-    if size > (256 if dtype == jnp.float32 else 2048):
+    # One pass adds in sequence. For long arrays a tree is more accurate, which float32 needs, and
+    # faster unless it takes many of them to replace the pass.
+    if size > (256 if dtype == jnp.float32 else 2048 if len(operands) < 3 else math.inf):
         return [jnp.sum(x, axes) for x in sums] + [jnp.min(x, axes) for x in minima]
     if len(operands) == 1:  # XLA would split a lone reduction into three kernels.
         return reduce_together(sums, [*minima, operands[0]], axes)[:1]
