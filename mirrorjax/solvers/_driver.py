@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._batching import where_needed
+from mirrorjax._batching import in_blocks, where_needed
 from mirrorjax._checks import nan_unless
 from mirrorjax._fused import while_any
 from mirrorjax.links import Link
@@ -25,6 +25,7 @@ from mirrorjax.solvers._verdict import RUNNING, Goal, Verdict, judge
 _ROUND = 50  # Spectral steps between verdicts.
 _SMALL_FACE = 32
 _LARGE_FACE = 1024
+_BLOCK = 16  # Instances of a batch that take their small faces together.
 
 
 class _Round(NamedTuple):
@@ -55,9 +56,10 @@ def solve(
         w, steps = _mirror_phase(objective, link, goal, w)
     elif w0 is None and isinstance(objective, DenseQuadratic):
         pivots = len(w) > _SMALL_FACE
-        face = best_vertex(objective, min(len(w), _SMALL_FACE))
         limit = jnp.where(centre.gap == 1, jnp.minimum(max_steps, 4 * _SMALL_FACE), 0)
-        pivoted, steps, full = pivot(objective, face, scale, goal.target, limit)
+        pivoted, steps, full = in_blocks(_from_best_vertex, _BLOCK)(
+            objective, scale, goal.target, limit
+        )
         w = jnp.where((limit == 0) | (full & pivots & (steps < max_steps)), w, pivoted)
 
     def improve(r: _Round) -> _Round:
@@ -106,6 +108,13 @@ def _reference(objective: Objective, uniform: Array, w0: Array | None) -> tuple[
     scale = jnp.where(scale == 0, 1, scale)
     gap = jnp.where(point.gap == scale, 1, point.gap / scale)
     return scale, point._replace(slack=point.slack / scale, gap=gap)
+
+
+def _from_best_vertex(
+    objective: DenseQuadratic, scale: Array, target: Array, limit: Array
+) -> tuple[Array, Array, Array]:
+    face = best_vertex(objective, min(len(objective.c), _SMALL_FACE))
+    return pivot(objective, face, scale, target, limit)
 
 
 def _mirror_phase(objective: Objective, link: Link, goal: Goal, w: Array) -> tuple[Array, Array]:

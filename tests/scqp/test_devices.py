@@ -69,7 +69,8 @@ def steps(w):
 
 def solvers(w):
     dense = jax.grad(lambda c: mj.solve_qp(jnp.diag(w), c).weights[0])
-    return dense(w), mj.solve_qp(lambda x: w * x, w), mj.minimize(lambda x: x @ x, w)
+    batch = jax.vmap(dense)(jnp.outer(w, w))
+    return batch, mj.solve_qp(lambda x: w * x, w), mj.minimize(lambda x: x @ x, w)
 
 
 def sweep(w):

@@ -70,6 +70,19 @@ def test_a_nan_instance_is_flagged_alone_and_holds_up_nothing(rng):
         assert_allclose(batch.value[i], mj.solve_qp(Q, cs[i]).value, rtol=1e-11)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(37,), (2, 19), (19, 2)])
+def test_a_batch_of_several_blocks_equals_single_solves(rng, shape):
+    problems = [covariance(rng, 12, 20) for _ in range(np.prod(shape))]
+    solve = mj.solve_qp
+    for _ in shape:
+        solve = jax.vmap(solve)
+    batch = solve(*(np.reshape(x, shape + x[0].shape) for x in zip(*problems, strict=True)))
+    singles = [mj.solve_qp(Q, c) for Q, c in problems]
+    assert_allclose(batch.weights.reshape(-1, 12), [s.weights for s in singles], atol=1e-12)
+    assert_array_equal(batch.steps.ravel(), [s.steps for s in singles])
+
+
 def test_every_status_with_and_without_jit(rng):
     Q, c = (x.astype("float32") for x in covariance(rng))
     cases = [
