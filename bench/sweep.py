@@ -93,7 +93,7 @@ def against_peers(quick):
     steps = {}
     times = race(
         {name: lambda n=name: steps.update({n: np.asarray(calls[n]())}) for name in calls},
-        seconds=0,
+        seconds=0 if quick else 100,
     )
     for name, seconds in times.items():
         yield {

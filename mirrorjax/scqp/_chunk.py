@@ -111,7 +111,8 @@ def _run_all(
             )
 
         needed = jnp.sum(queue[::width] < size)
-        return step + _ROUND, *jax.lax.fori_loop(0, needed, batch, (runs, history))
+        runs, history = jax.lax.fori_loop(0, needed, batch, (runs, history))
+        return step + _ROUND, runs, history
 
     history = dict.fromkeys(program.history, jnp.zeros((size, program.steps + 1), program.dtype))
     start = jnp.int32(0), runs, history

@@ -103,6 +103,7 @@ def test_curvature_finds_an_interior_minimum():
     assert_allclose(found[:2], [slope.min(), slope.max()], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_schedule_meets_its_regret_bound_with_optax_averaging():
     # ‖w − target‖₁ is not smooth, has subgradients of norm at most 2, and has minimum 0.
     target, link, steps = jnp.array([0.7, 0.2, 0.1, 0.0]), links.Tsallis(0.25), 2000

@@ -56,6 +56,7 @@ def test_projection_sums_to_one_and_shifts_all_weights_equally(name, dual, rng):
         assert np.ptp(f_before - f_after) <= 1e-5 * (1 + abs(f_before).max())
 
 
+@pytest.mark.slow
 def test_weights_far_from_the_simplex():
     w = np.array([[3e30, 1e30, 0], [3e-30, 1e-30, 0]], "float32")
     assert_allclose(geometry.project(w, links.Natural()), [[0.75, 0.25, 0]] * 2, rtol=1e-5)

@@ -148,6 +148,7 @@ def test_the_papers_chain_need_not_be_concave():
     assert_allclose(jax.jit(jax.grad(link.derivative))(0.79), float(exact))
 
 
+@pytest.mark.slow
 def test_lagrange_inversion():
     a1, a2, a3 = 0.3, -0.7, 1.1
     printed = [-a1 / 2, (3 * a1**2 - 2 * a2) / 6, (-15 * a1**3 + 20 * a1 * a2 - 6 * a3) / 24]

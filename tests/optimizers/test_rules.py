@@ -161,7 +161,8 @@ def test_inject_hyperparams_takes_a_link():
     assert_allclose(steps(injected, w, g), steps(mj.dmd(0.5, link=link), w, g))
 
 
-@pytest.mark.parametrize("name", cases(FAMILIES, ["tsallis"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
 def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
     # Each rate moves a weight of 1/k about as far as gradient descent at rate 1 would.
     primal = [FAMILIES[name].link] if name in PRIMAL else []

@@ -79,6 +79,7 @@ def test_noise_has_the_stated_level(rng):
     assert_array_equal(scqp.add_noise(KEY, g, np.inf), g)
 
 
+@pytest.mark.slow
 def test_vmap_over_everything_at_once():
     @jax.jit
     def run(key, q, rate, condition, snr_db):

@@ -12,6 +12,7 @@ from mirrorjax.scqp import _chunk, _schedule
 KEY = jax.random.key(3)
 
 
+@pytest.mark.slow
 def test_16_by_64_compiles_once_and_equals_single_runs(compilations):
     qs = np.linspace(0.05, 0.8, 16)
     options = {"instances": 64, "tol": 0.01, "history": ["fw_gap"], "condition": 30}

@@ -14,6 +14,7 @@ def outputs(solution):
     return solution.weights, solution.value
 
 
+@pytest.mark.slow
 def test_dense_in_both_modes(rng):
     A = rng.normal(size=(9, 6))
     solve = jax.jit(lambda Q, c: outputs(mj.solve_qp(Q, c)))
@@ -52,7 +53,8 @@ def test_second_derivative_of_the_value_under_vmap(dtype):
     )
 
 
-@pytest.mark.parametrize("n", [12, pytest.param(600, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [12, 600])
 def test_a_singular_face_gets_the_pseudo_inverse(n, rng):
     A, v = rng.normal(size=(4, n)), rng.normal(size=n)
     A -= A.mean(1, keepdims=True)  # The uniform point is then one optimum of many.

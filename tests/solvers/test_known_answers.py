@@ -20,13 +20,10 @@ def agrees(solution, value, expected, digits):
         assert round(float(value), digits) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "variance", "held"),
-    [
-        pytest.param(1, 0.0006422572, 10, marks=slow),
-        pytest.param(2, 0.0001368553, 25, marks=slow),
-        (5, 0.0003046407, 12),
-    ],
+    [(1, 0.0006422572, 10), (2, 0.0001368553, 25), (5, 0.0003046407, 12)],
 )
 def test_least_variance_and_frontier(number, variance, held, data, dtype):
     covariance, mean = data.portfolio(number)

@@ -32,11 +32,13 @@ def test_small_cases():
     assert mj.solve_qp(np.eye(3), np.zeros(3)).steps == 0
 
 
+@pytest.mark.slow
 def test_one_variable():
     solution = mj.solve_qp([[3.0]], [1.0])
     assert (solution.weights, solution.value, solution.converged) == (1, 2.5, True)
 
 
+@pytest.mark.slow
 def test_warm_starts(rng):
     Q, c = covariance(rng)
     cold = mj.solve_qp(Q, c)
@@ -59,6 +61,7 @@ def test_singular_covariance_at_any_scale(rng, dtype):
         assert_array_equal(solution.weights == 0, first == 0)
 
 
+@pytest.mark.slow
 def test_a_nan_instance_is_flagged_alone_and_holds_up_nothing(rng):
     Q, c = covariance(rng)
     cs = np.stack([c, np.where(np.arange(95) == 7, np.nan, c), 0 * c, 50 * c])
@@ -83,6 +86,7 @@ def test_a_batch_of_several_blocks_equals_single_solves(rng, shape):
     assert_array_equal(batch.steps.ravel(), [s.steps for s in singles])
 
 
+@pytest.mark.slow
 def test_every_status_with_and_without_jit(rng):
     Q, c = (x.astype("float32") for x in covariance(rng))
     cases = [
@@ -132,6 +136,7 @@ def test_forms_of_q(Q):
     assert_allclose(np.asarray(mj.solve_qp(Q).weights, float), [0.25, 0.75])
 
 
+@pytest.mark.slow
 def test_planted_problems_without_a_matrix_compile_once(compilations, dtype):
     problems = [scqp.planted(jax.random.key(seed), 2000, dtype=dtype) for seed in range(3)]
     with compilations() as seen:
@@ -159,6 +164,7 @@ def test_any_link_gives_the_same_solution(link, rng):
     assert_array_equal(found.weights == 0, expected.weights == 0)
 
 
+@pytest.mark.slow
 def test_minimize_with_an_infinite_gradient_at_the_boundary():
     costs = np.array([0.0, 5.0, 30.0])
     solution = mj.minimize(
