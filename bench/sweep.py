@@ -114,8 +114,8 @@ def as_printed(quick):
 
 
 def profile(quick):
-    """Where one step of one run goes, on one chunk of 16 runs."""
-    batch = problems(KEY, sizes(quick)[0], 16)
+    """Where one step of one run goes, in one batch of 32 runs."""
+    batch = problems(KEY, sizes(quick)[0], 32)
 
     def repeated(f):
         loop = jax.jit(
@@ -128,10 +128,10 @@ def profile(quick):
         {
             "the two FFTs": repeated(lambda _, w: jnp.fft.irfft(jnp.fft.rfft(w))),
             "the product Qw": repeated(scqp.Problem.matvec),
-            "the whole step": functools.partial(whole, batch, jnp.full(16, 0.25)),
+            "the whole step": functools.partial(whole, batch, jnp.full(32, 0.25)),
         }
     )
-    return [{"part": name, "time": duration(t / 200 / 16)} for name, t in times.items()]
+    return [{"part": name, "time": duration(t / 200 / 32)} for name, t in times.items()]
 
 
 def more_instances(quick):

@@ -22,7 +22,7 @@ from mirrorjax.scqp._run import advance, uniform
 PROBLEM_SETTINGS = ("k", "condition", "margin")
 NOISE_SETTING = "snr_db"
 AXIS = "runs"
-_CPU_BATCH_WEIGHTS = 2**14  # With more weights than this, a batch falls out of a core's cache.
+_CPU_BATCH_WEIGHTS = 2**15  # With more weights than this, a batch falls out of a core's cache.
 _ROUND = 32  # Steps. Packing a run costs about as much as one.
 
 

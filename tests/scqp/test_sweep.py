@@ -64,6 +64,24 @@ def test_divergence_and_chunking_change_no_other_run():
 
 
 @pytest.mark.slow
+def test_packing_runs_into_narrow_batches_changes_none(monkeypatch):
+    def swept():
+        # A new function is a new program, so it is compiled with the width that is set now.
+        def optimizer(q):
+            return mj.dmd(1.0, q)
+
+        options = {"instances": 11, "snr_db": 60, "tol": 0.003, "history": ["fw_gap"]}
+        return scqp.sweep(optimizer, KEY, 50, 200, q=[0.05, 0.3, 0.6], **options)
+
+    wide = swept()
+    monkeypatch.setattr(_chunk, "_CPU_BATCH_WEIGHTS", 5 * 50)
+    narrow = swept()
+    assert len(np.unique(np.nan_to_num(wide.steps) // _chunk._ROUND)) > 2
+    assert_array_equal(narrow.steps, wide.steps)
+    assert_allclose(narrow.history["fw_gap"], wide.history["fw_gap"], rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_the_memory_estimate_covers_the_compiled_program():
     mesh = jax.sharding.Mesh(np.array(jax.devices()), (_chunk.AXIS,))
     program = _chunk.Program(mj.dmd, 20_000, 100, ("iou",), np.dtype("float32"), mesh)
