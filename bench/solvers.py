@@ -178,14 +178,15 @@ print(solution.steps, int(re.search("VmHWM:(.*)kB", open("/proc/self/status").re
 
 
 def fresh_process(quick):
-    """The first and second call in a new process, to a gap ratio of 1e-6."""
+    """The first and second call in a new process, to a gap ratio of 1e-6: medians of three."""
     for n, is_dense in [(30, True), (225, True), (1000, False), (1_000_000, False)][
         : 1 if quick else None
     ]:
         command = [sys.executable, "-c", FRESH.format(n=n, dense=is_dense)]
-        first, second, steps, memory = map(
-            float, subprocess.check_output(command, text=True).split()
+        runs = np.array(
+            [subprocess.check_output(command).split() for _ in range(1 if quick else 3)], float
         )
+        first, second, steps, memory = np.median(runs, 0)
         yield {
             "planted problem": f"{'dense' if is_dense else 'matrix-free'}, n = {n:,}",
             "first call": duration(first),
