@@ -1,5 +1,6 @@
 """Races `solve_qp` against other solvers, in float64, to the same gap as NumPy computes it."""
 
+import argparse
 import functools
 import math
 import subprocess
@@ -165,6 +166,7 @@ FRESH = """
 import re, time, jax, numpy as np, mirrorjax as mj
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
+jax.config.update("jax_cpu_enable_async_dispatch", {asynchronous})
 problem = mj.scqp.planted(jax.random.key(0), {n})
 Q = jax.block_until_ready(problem.matvec(np.eye({n}))) if {dense} else problem.matvec
 for call in range(2):
@@ -179,10 +181,12 @@ print(solution.steps, int(re.search("VmHWM:(.*)kB", open("/proc/self/status").re
 
 def fresh_process(quick):
     """The first and second call in a new process, to a gap ratio of 1e-6: medians of three."""
+    asynchronous = jax.config.read("jax_cpu_enable_async_dispatch")
     for n, is_dense in [(30, True), (225, True), (1000, False), (1_000_000, False)][
         : 1 if quick else None
     ]:
-        command = [sys.executable, "-c", FRESH.format(n=n, dense=is_dense)]
+        script = FRESH.format(n=n, dense=is_dense, asynchronous=asynchronous)
+        command = [sys.executable, "-c", script]
         runs = np.array(
             [subprocess.check_output(command).split() for _ in range(1 if quick else 3)], float
         )
@@ -198,6 +202,10 @@ def fresh_process(quick):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    run_sections(
-        __doc__, [fresh_process, planted, frontier, dense, kernel, link_choice, derivative]
-    )
+    dispatch = argparse.ArgumentParser(add_help=False)
+    dispatch.add_argument("--synchronous", action="store_true", help="no asynchronous dispatch")
+    # JAX reads this once, at its first computation, so no import above may compute.
+    synchronous = dispatch.parse_known_args()[0].synchronous
+    jax.config.update("jax_cpu_enable_async_dispatch", not synchronous)
+    sections = [fresh_process, planted, frontier, dense, kernel, link_choice, derivative]
+    run_sections(__doc__, sections, [dispatch])

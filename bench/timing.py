@@ -41,15 +41,13 @@ def table(rows):
     return tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)
 
 
-def run_sections(description, sections):
+def run_sections(description, sections, parents=()):
     """Prints the table of each section named on the command line, or of all."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser(description=description, parents=parents)
     names = {section.__name__: section for section in sections}
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(names)}; default: all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    parser.add_argument("--synchronous", action="store_true", help="no asynchronous dispatch")
     flags = parser.parse_args()
-    jax.config.update("jax_cpu_enable_async_dispatch", not flags.synchronous)
     if unknown := set(flags.sections) - set(names):
         parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(names)}")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
