@@ -115,23 +115,24 @@ def as_printed(quick):
 
 def profile(quick):
     """Where one step of one run goes, in one batch of 32 runs."""
-    batch = problems(KEY, sizes(quick)[0], 32)
+    runs, steps = 32, 200
+    batch = problems(KEY, sizes(quick)[0], runs)
 
     def repeated(f):
         loop = jax.jit(
-            jax.vmap(lambda p: jax.lax.fori_loop(0, 200, lambda _, w: f(p, w), p.solution))
+            jax.vmap(lambda p: jax.lax.fori_loop(0, steps, lambda _, w: f(p, w), p.solution))
         )
         return functools.partial(loop, batch)
 
-    whole = jax.jit(jax.vmap(lambda p, q: scqp.run(mj.dmd(1.0, q), p, 200).fw_gap))
+    whole = jax.jit(jax.vmap(lambda p, q: scqp.run(mj.dmd(1.0, q), p, steps).fw_gap))
     times = race(
         {
             "the two FFTs": repeated(lambda _, w: jnp.fft.irfft(jnp.fft.rfft(w))),
             "the product Qw": repeated(scqp.Problem.matvec),
-            "the whole step": functools.partial(whole, batch, jnp.full(32, 0.25)),
+            "the whole step": functools.partial(whole, batch, jnp.full(runs, 0.25)),
         }
     )
-    return [{"part": name, "time": duration(t / 200 / 32)} for name, t in times.items()]
+    return [{"part": name, "time": duration(t / steps / runs)} for name, t in times.items()]
 
 
 def more_instances(quick):
