@@ -1,4 +1,5 @@
 import contextlib
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -6,9 +7,30 @@ import pytest
 
 from bench import datasets
 
+MAPS = Path("/proc/self/maps")
+
 # With float64 on and promotion strict, a float32 computation that widens anywhere fails.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def memory_maps():
+    """A function that counts this process's memory maps, which every compiled program adds to."""
+    if not MAPS.exists():
+        pytest.skip("Only Linux lists memory maps.")
+    return count_maps
+
+
+def count_maps():
+    return MAPS.read_bytes().count(b"\n")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """The suite compiles more than one process can hold: XLA aborts at 65,530 memory maps."""
+    if MAPS.exists() and count_maps() > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture(params=["float32", "float64"])
