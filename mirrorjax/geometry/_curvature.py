@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from mirrorjax._cache import BoundedJit
 from mirrorjax._checks import as_float, check_count, is_false, nan_unless, working_dtype
 from mirrorjax.links import Link
 from mirrorjax.links._usable import check_link, check_usable
@@ -59,7 +60,7 @@ def curvature(link: Link, delta: chex.Numeric = 0.0) -> Curvature:
     return Curvature(least, most, most / least)
 
 
-@jax.jit
+@BoundedJit
 def _extremes(link: Link, delta: Array) -> tuple[Array, Array]:
     dtype = working_dtype(float, delta, *jax.tree.leaves(link))
     link, delta = link._astype(dtype), jnp.asarray(delta, dtype)

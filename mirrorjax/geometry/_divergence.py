@@ -3,10 +3,10 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._cache import BoundedJit
 from mirrorjax._checks import as_float, nan_unless, working_dtype
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, resolve_axes
 from mirrorjax.links import Link
@@ -34,7 +34,7 @@ def bregman_divergence(x: Any, y: Any, link: Link, *, axis: Axis = (-1,)) -> Arr
     return _divergence(check_link(link), x, y, resolve_axes(check_axis(axis), x.shape, "x"))
 
 
-@functools.partial(jax.jit, static_argnames="axes")
+@functools.partial(BoundedJit, static_argnames="axes")
 def _divergence(link: Link, x: Array, y: Array, axes: Axes) -> Array:
     valid, result_dtype = link._valid(), jnp.result_type(x, y)
     dtype = working_dtype(x, y)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._cache import BoundedJit
 from mirrorjax._checks import as_float, is_false, nan_unless, working_dtype
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, on_simplex, resolve_axes
 from mirrorjax.links import Link, Natural, Tsallis
@@ -94,7 +95,7 @@ def _entropy(
     return nan_unless(valid & normalized & (alpha >= 0), _compiled(of_renyi, axes, shape, p, alpha))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(BoundedJit, static_argnums=(0, 1))
 def _compiled(
     of_renyi: Callable[..., Array], axes: Axes, shape: Any, p: Array, alpha: Any
 ) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._batching import any_instance
+from mirrorjax._cache import BoundedJit
 from mirrorjax._checks import as_float, is_false, is_traced, nan_unless, working_dtype
 from mirrorjax.geometry._euclidean import euclidean_projection
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, resolve_axes
@@ -50,7 +51,7 @@ def is_euclidean(link: Link) -> bool:
     return not is_traced(link) and not is_false(jax.device_get(link)._is_euclidean())
 
 
-@functools.partial(jax.jit, static_argnames="axes")
+@functools.partial(BoundedJit, static_argnames="axes")
 def _project(link: Link | None, w: Array, axes: Axes) -> Array:
     x = w.astype(working_dtype(w))
     if link is None:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mirrorjax._cache import BoundedJit
+
 if TYPE_CHECKING:
     from mirrorjax.links._base import Link
 
@@ -72,13 +74,13 @@ def _rising(value: Array, slope: Array) -> Array:
     return (slope > 0) | underflowed | (steep & (value == -jnp.inf))
 
 
-@jax.jit
+@BoundedJit
 def increases_below_one(link: Link) -> Array:
     """Whether G increases for t ≤ 0."""
     return jnp.all(_rising(*_sample(link, -_GRID))[1:], axis=0)
 
 
-@jax.jit
+@BoundedJit
 def rises_past_one(link: Link) -> Array:
     """Whether G increases from t = 0 until it has passed 1."""
     value, slope = _sample(link, _GRID[1:])

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from mirrorjax._cache import BoundedJit
 from mirrorjax._checks import as_float, is_false, is_traced, nan_unless, working_dtype
 
 F = TypeVar("F", bound=Callable[..., Array])
@@ -99,7 +100,7 @@ def _parts(value: Any) -> tuple[Any, ...]:
 def elementwise(method: F) -> F:
     """Jits a method of arrays, and runs it in their dtype. Invalid parameters give NaN."""
 
-    @jax.jit
+    @BoundedJit
     def compiled(self: Parameterized, *arrays: Array) -> Array:
         dtype = working_dtype(*arrays)
         result = method(self._astype(dtype), *(x.astype(dtype) for x in arrays))

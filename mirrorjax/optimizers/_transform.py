@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from mirrorjax._cache import BoundedJit
 from mirrorjax._checks import is_false, nan_unless, working_dtype
 from mirrorjax.geometry._projection import is_euclidean
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, on_simplex, resolve_axes
@@ -203,7 +204,7 @@ class _Stepped(NamedTuple):
     rounded: Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(BoundedJit, static_argnums=(0, 1, 2, 3))
 def _step_leaf(
     rule: Callable[..., Array],
     axes: Axes,

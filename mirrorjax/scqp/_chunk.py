@@ -6,7 +6,7 @@ batches, so a run that has ended costs nothing while the rest go on.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mirrorjax._cache import BoundedJit, shapes
 from mirrorjax.scqp._metrics import METRICS, fw_gap
 from mirrorjax.scqp._problem import Problem, planted
 from mirrorjax.scqp._run import advance, uniform
@@ -46,7 +47,11 @@ def hyperparameters(point: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in point.items() if k not in (*PROBLEM_SETTINGS, NOISE_SETTING)}
 
 
-@functools.partial(jax.jit, static_argnames="program")
+def _signature(program: Program, *arrays: Any) -> Hashable:
+    return program, shapes(*arrays)
+
+
+@functools.partial(BoundedJit, key=_signature, static_argnames="program")
 def run_chunk(
     program: Program, key: Array, tol: Array, instances: Array, points: dict[str, Array]
 ) -> dict[str, Any]:

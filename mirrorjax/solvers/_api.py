@@ -1,5 +1,6 @@
 """`solve_qp` and `minimize`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._cache import BoundedJit, shapes
 from mirrorjax._checks import nan_unless, working_dtype
 from mirrorjax.geometry._projection import is_euclidean
 from mirrorjax.geometry._slices import on_simplex
@@ -27,6 +29,7 @@ from mirrorjax.solvers._objectives import DenseQuadratic, Objective, Quadratic, 
 from mirrorjax.solvers._solution import Solution
 
 _MAX_STEPS = 10_000
+_jit = functools.partial(BoundedJit, key=shapes, kept=96)  # About half of Linux's memory maps.
 
 
 def solve_qp(
@@ -74,7 +77,9 @@ def solve_qp(
     if sparse:
         like = jnp.zeros(Q.shape[0], jax.dtypes.canonicalize_dtype(Q.dtype))
         return _solve_qp(sparse_product(Q), c, w0, like, *_settings(link, tol, max_steps))
-    return _solve_qp(Q, c, w0, None, *_settings(link, tol, max_steps))
+    # The general key would cost a small problem 15% of its time.
+    solver = _solve_qp.for_key(Q.shape) if link is None else _solve_qp
+    return solver(Q, c, w0, None, *_settings(link, tol, max_steps))
 
 
 def minimize(
@@ -154,7 +159,7 @@ def _float_dtype(*arrays: Any) -> Any:
     return jnp.result_type(*floats or [float])
 
 
-@jax.jit
+@_jit
 def _solve_qp(Q: Any, c: Any, w0: Any, like: Any, link: Any, tol: Any, max_steps: Any) -> Solution:
     data = [x for x in (like if isinstance(Q, Bound) else Q, c) if x is not None] or [w0]
     dtype = _float_dtype(*data)
@@ -170,7 +175,7 @@ def _solve_qp(Q: Any, c: Any, w0: Any, like: Any, link: Any, tol: Any, max_steps
     return _differentiable(objective, uniform, w0, link, tol, max_steps, dtype)
 
 
-@jax.jit
+@_jit
 def _minimize(fun: Bound, w0: Array, link: Any, tol: Any, max_steps: Any) -> Solution:
     uniform = jnp.full(len(w0), 1 / len(w0), working_dtype(w0))
     objective = Smooth(hoist(_checked(fun, "fun", ()), uniform))
