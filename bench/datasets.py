@@ -4,6 +4,7 @@ bench/README.md gives their sources and the folder's layout.
 """
 
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,23 @@ def proposition_99():
     table = pd.read_csv(_path("synth/california_prop99.csv"), sep=";")
     sales = table.pivot(index="Year", columns="State", values="PacksPerCapita").loc[:1988]
     return sales.drop(columns="California"), sales["California"]
+
+
+MIXTURES = ("ashr", "flashr", "mashr", "tacks")
+
+
+def mixture(name):
+    """Likelihoods, samples by components with 1 the largest in each row; and sample weights."""
+    import rdata
+
+    file = _path("mixsqp/tacks.RData" if name == "tacks" else f"mixsqp/{name}.example.RData")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # The files name no text encoding.
+        contents = rdata.read_rda(file)
+    contents = contents.get("tacks", contents)
+    L = np.array(contents["L"], float, order="C")
+    weights = np.array(contents.get("w", np.ones(len(L))), float)
+    return L / L.max(1, keepdims=True), weights / weights.sum()
 
 
 def dense_problems():

@@ -2,16 +2,27 @@
 
 from mirrorjax import geometry, links, scqp
 from mirrorjax._version import __version__
-from mirrorjax.optimizers._alias import dmd, eg, geg, mmd
-from mirrorjax.optimizers._transform import MirrorState, center_gradients, mirror_step
-from mirrorjax.solvers._api import minimize, solve_qp
-from mirrorjax.solvers._solution import Solution, Status
+from mirrorjax.geometry.internal import Simplex
+from mirrorjax.optimizers import (
+    MirrorState,
+    adaptive,
+    center_gradients,
+    dmd,
+    eg,
+    geg,
+    mirror_step,
+    mmd,
+    spectral,
+)
+from mirrorjax.solvers import Solution, Status, minimize, solve_qp
 
 __all__ = [
     "MirrorState",
+    "Simplex",
     "Solution",
     "Status",
     "__version__",
+    "adaptive",
     "center_gradients",
     "dmd",
     "eg",
@@ -23,4 +34,5 @@ __all__ = [
     "mmd",
     "scqp",
     "solve_qp",
+    "spectral",
 ]

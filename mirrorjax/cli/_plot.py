@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mirrorjax._extras import import_extra
+from mirrorjax._plumbing.extras import import_extra
 from mirrorjax.cli._results import write_atomically
 
 _TITLES = {"primal_gap": "Relative primal gap", "fw_gap": "Relative Frank–Wolfe gap", "iou": "IoU"}

@@ -9,10 +9,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from mirrorjax._cache import BoundedJit
-from mirrorjax._checks import as_float, check_count, is_false, nan_unless, working_dtype
+from mirrorjax._plumbing.cache import BoundedJit
+from mirrorjax._plumbing.checks import as_float, check_count, is_false, nan_unless, working_dtype
 from mirrorjax.links import Link
-from mirrorjax.links._usable import check_link, check_usable
+from mirrorjax.links.internal import (
+    MirrorMap,
+    check_link,
+    check_usable,
+    in_range,
+)
 
 
 class Curvature(NamedTuple):
@@ -54,7 +59,7 @@ def curvature(link: Link, delta: chex.Numeric = 0.0) -> Curvature:
     check_link(link)
     # A truncated simplex may well lie inside the domain of a link that does not cover (0, 1].
     whole = not is_false(delta == 0) and not isinstance(delta, jax.core.Tracer)
-    valid &= check_usable(link) if whole else link._valid()
+    valid &= check_usable(link) if whole else in_range(link)
     least, most = _extremes(link, delta)
     least, most = (nan_unless(valid & (least >= 0), x) for x in (least, most))
     return Curvature(least, most, most / least)
@@ -63,18 +68,18 @@ def curvature(link: Link, delta: chex.Numeric = 0.0) -> Curvature:
 @BoundedJit
 def _extremes(link: Link, delta: Array) -> tuple[Array, Array]:
     dtype = working_dtype(float, delta, *jax.tree.leaves(link))
-    link, delta = link._astype(dtype), jnp.asarray(delta, dtype)
-    frozen, unit = jax.lax.stop_gradient(link), jnp.linspace(0, 1, 257, dtype=dtype)
+    f, delta = MirrorMap.of(link, dtype), jnp.asarray(delta, dtype)
+    frozen, unit = jax.lax.stop_gradient(f), jnp.linspace(0, 1, 257, dtype=dtype)
 
     def extreme(sign: Array) -> Array:
         def zoom(_: Any, t: Array) -> Array:
-            best = jnp.argmax(sign * frozen._derivative(jnp.exp(t)))
+            best = jnp.argmax(sign * frozen.derivative(jnp.exp(t)))
             low, high = t[jnp.maximum(best - 1, 0)], t[jnp.minimum(best + 1, len(t) - 1)]
             return low + (high - low) * unit
 
         depth = jnp.log(jnp.maximum(jax.lax.stop_gradient(delta), 1e-30))
         t = jax.lax.fori_loop(0, 3, zoom, depth * unit**2)[len(unit) // 2]
-        candidates = link._derivative(jnp.stack([delta, jnp.ones_like(delta), jnp.exp(t)]))
+        candidates = f.derivative(jnp.stack([delta, jnp.ones_like(delta), jnp.exp(t)]))
         ends = sign * candidates[:2]
         # An end that is extreme to within rounding is the answer, and carries the derivative.
         slack = 4 * float(jnp.finfo(dtype).eps) * abs(candidates[2])

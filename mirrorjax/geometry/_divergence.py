@@ -6,12 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._cache import BoundedJit
-from mirrorjax._checks import as_float, nan_unless, working_dtype
+from mirrorjax._plumbing.cache import BoundedJit
+from mirrorjax._plumbing.checks import as_float, nan_unless, working_dtype
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, resolve_axes
 from mirrorjax.links import Link
-from mirrorjax.links._quadrature import integrate
-from mirrorjax.links._usable import check_link
+from mirrorjax.links.internal import (
+    MirrorMap,
+    check_link,
+    in_range,
+    integrate,
+)
 
 
 def bregman_divergence(x: Any, y: Any, link: Link, *, axis: Axis = (-1,)) -> Array:
@@ -36,9 +40,9 @@ def bregman_divergence(x: Any, y: Any, link: Link, *, axis: Axis = (-1,)) -> Arr
 
 @functools.partial(BoundedJit, static_argnames="axes")
 def _divergence(link: Link, x: Array, y: Array, axes: Axes) -> Array:
-    valid, result_dtype = link._valid(), jnp.result_type(x, y)
+    valid, result_dtype = in_range(link), jnp.result_type(x, y)
     dtype = working_dtype(x, y)
-    link, x, y = link._astype(dtype), x.astype(dtype), y.astype(dtype)
+    f, x, y = MirrorMap.of(link, dtype), x.astype(dtype), y.astype(dtype)
 
     # Between positive weights, integrate (x − s)·f′(s) from y to x, over ln s. Nothing cancels.
     inside = (x > 0) & (y > 0)
@@ -51,13 +55,13 @@ def _divergence(link: Link, x: Array, y: Array, axes: Axes) -> Array:
     def integrand(s: Array) -> Array:
         point = jnp.exp(jnp.log(to) - s * span)
         rest = jnp.where(close, -to * jnp.expm1(-s * jnp.where(close, span, 0)), to - point)
-        return link._derivative(point) * point * rest
+        return f.derivative(point) * point * rest
 
     between = span * integrate(integrand, dtype, panels=12)
 
     a, b = jnp.where(inside | (x == y), 1, x), jnp.where(inside | (x == y), 1, y)
-    from_edge = link._potential(a) - link._potential(b) - link._forward(b) * (a - b)
+    from_edge = f.potential(a) - f.potential(b) - f.forward(b) * (a - b)
     # With y = 0 and no floor to f, both terms can be infinite.
-    from_edge = jnp.where((b == 0) & (link._forward(b) == -jnp.inf), jnp.inf, from_edge)
+    from_edge = jnp.where((b == 0) & (f.forward(b) == -jnp.inf), jnp.inf, from_edge)
     terms = nan_unless((x >= 0) & (y >= 0), jnp.where(inside, between, from_edge))
     return nan_unless(valid, jnp.sum(terms, axes)).astype(result_dtype)

@@ -9,13 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._cache import BoundedJit
-from mirrorjax._checks import as_float, is_false, nan_unless, working_dtype
+from mirrorjax._plumbing.cache import BoundedJit
+from mirrorjax._plumbing.checks import as_float, is_false, nan_unless, working_dtype
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, on_simplex, resolve_axes
 from mirrorjax.links import Link, Natural, Tsallis
-from mirrorjax.links._elementary import expm1_over, log1p_over
-from mirrorjax.links._super_exponential import lambert_w
-from mirrorjax.links._usable import check_link
+from mirrorjax.links.internal import (
+    MirrorMap,
+    check_link,
+    expm1_over,
+    in_range,
+    lambert_w,
+    log1p_over,
+)
 
 
 def z_entropy(p: Any, alpha: chex.Numeric, link: Link, *, axis: Axis = (-1,)) -> Array:
@@ -31,7 +36,7 @@ def z_entropy(p: Any, alpha: chex.Numeric, link: Link, *, axis: Axis = (-1,)) ->
         >>> print(geometry.z_entropy([0.25] * 4, 0.5, links.Kaniadakis(1.0)))
         1.5
     """
-    return _entropy(_deform, check_link(link), p, alpha, axis, link._valid())
+    return _entropy(_deform, check_link(link), p, alpha, axis, in_range(link))
 
 
 def renyi_entropy(p: Any, alpha: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
@@ -79,7 +84,7 @@ def _deform(link: Link, renyi: Array, a: Array) -> Array:
     """G(a·R) / a."""
     near = abs(a * renyi) < float(jnp.finfo(renyi.dtype).eps) ** 0.5
     quotient = link.G(a * renyi) / jnp.where(near, 1, a)
-    return jnp.where(near, renyi * link._slope(a * renyi / 2), quotient)
+    return jnp.where(near, renyi * MirrorMap(link).slope(a * renyi / 2), quotient)
 
 
 def _entropy(

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._batching import any_instance
-from mirrorjax._fused import reduce_together
+from mirrorjax._plumbing.control import while_loop
+from mirrorjax._plumbing.fused import reduce_together
 from mirrorjax.geometry._slices import Axes
 
 
@@ -40,7 +40,7 @@ def project_from(y: Array, guess: Array, axes: Axes) -> Array:
         ), passes + 1
 
     start = jnp.stack([guess, jnp.full_like(guess, jnp.inf), jnp.ones_like(guess)])
-    end, _ = jax.lax.while_loop(lambda carry: any_instance(carry[0][2] > 0), drop, (start, 0))
+    end, _ = while_loop(lambda carry: carry[0][2] > 0, drop, (start, 0))
     x = jnp.maximum(y - jnp.expand_dims(end[0], axes), 0)
     return x / jnp.expand_dims(reduce_together([x], axes=axes)[0], axes)
 

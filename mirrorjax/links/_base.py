@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._checks import nan_unless
+from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax.links import _limits, _newton
 from mirrorjax.links._elementary import log1p_over
 from mirrorjax.links._kernels import log
@@ -114,8 +114,8 @@ class Link(Parameterized):
         """
         return self._inverse(self._forward(jnp.asarray(x)) + self._forward(jnp.asarray(y)))
 
-    # The rest is internal. It assumes that parameters and arguments share one dtype, and a
-    # family overrides it only for speed or accuracy.
+    # The rest is internal, and other packages reach it through `MirrorMap`. It assumes that
+    # parameters and arguments share one dtype. A family overrides it only for speed or accuracy.
 
     def _slope(self, t: Array) -> Array:
         """G′(t)."""
@@ -180,8 +180,8 @@ class Link(Parameterized):
         t = self._search(jnp.where(below | above, self.G(near), y), near)
         return jnp.where(below, -jnp.inf, jnp.where(above, jnp.inf, t))
 
-    def _move(self, w: Array, u: Array) -> tuple[Array, Array | None]:
-        """The mirror step f⁻¹(f(w) + u) as `base · exp(growth)`, or as `base` with no growth.
+    def _translate(self, w: Array, u: Array) -> tuple[Array, Array | None]:
+        """f⁻¹(f(w) + u) as `base · exp(growth)`, or as `base` with no growth.
 
         Growth is kept apart so that a step too large for the dtype can still be normalized,
         and a step too small to change f(w) still changes w.
@@ -200,32 +200,6 @@ class Link(Parameterized):
         growth = jnp.where(small, first_order, self._locate(target, t) - t)
         return jnp.where((w > 0) | frozen, w, 1), jnp.where(frozen, 0, growth)
 
-    def _step(self, w: Array, u: Array) -> Array:
-        """The mirror step f⁻¹(f(w) + u), clipped at 0."""
-        return self._grown(*self._move(w, u))
-
-    @staticmethod
-    def _grown(base: Array, growth: Array | None) -> Array:
-        if growth is None:
-            return base
-        # Two half steps reach from the smallest weight to the largest without overflow.
-        half = jnp.exp(jnp.minimum(growth / 2, math.log(jnp.finfo(base.dtype).max) - 1))
-        return base * half * half
-
-    def _paper_move(self, w: Array, u: Array) -> tuple[Array, Array | None]:
-        """`_move` as the paper's rules take it, which differs for `Dual` alone."""
-        return self._move(w, u)
-
-    def _reaches_zero(self, dtype: Any) -> Any:
-        """Whether a finite step can take a weight to 0, and another bring it back."""
-        return self._range(dtype)[0] > -jnp.inf
-
-    def _kept_alive(self, w: Array, new: Array) -> Array:
-        """`new`, unless it underflowed to a zero that this link can neither reach nor leave."""
-        tiny = float(jnp.finfo(w.dtype).tiny)
-        lost = (new < tiny) & (w > 0) & jnp.logical_not(self._reaches_zero(w.dtype))
-        return jnp.where(lost, tiny, new)
-
     def _is_euclidean(self) -> Any:
         """Whether f(w) is w plus a constant."""
         return False
@@ -234,14 +208,10 @@ class Link(Parameterized):
         """Whether log_G increases on (0, 1], as GEG needs."""
         return self._monotone or _limits.increases_below_one(self)
 
-    def _survives_fallback(self) -> Any:
-        """Whether DMD's fallback on the primal step can leave a weight above 0."""
-        return self._increases()
-
     def _dual_increases(self) -> Any:
         """Whether exp_G is finite and increases on [0, 1], as DMD needs."""
         return _limits.rises_past_one(self)
 
-    def _domain(self) -> str:
+    def _describe_domain(self) -> str:
         """In words, the weights on which this link is usable."""
         return _limits.describe_domain(self)

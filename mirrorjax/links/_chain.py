@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._checks import nan_unless
+from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax.links._base import Link
 from mirrorjax.links._limits import unbounded
 
@@ -82,5 +82,5 @@ class Chain(Link):
         return all(link._closed_form() for link in self.links)
 
     def _increases(self) -> Any:
-        innermost = self.links[-1]._astype(float)
-        return ~innermost._reaches_zero(float) & super()._increases()
+        floor, _ = self.links[-1]._astype(float)._range(float)
+        return (floor == -jnp.inf) & super()._increases()

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._batching import any_instance
 from mirrorjax.links._base import Link
 from mirrorjax.links._kernels import log1p
 from mirrorjax.links._quadrature import integrate
@@ -58,7 +56,7 @@ class Dual(Link):
     def _potential(self, w: Array) -> Array:
         return (w - 1) * integrate(lambda s: self._forward(1 + s * (w - 1)), w.dtype, panels=4)
 
-    def _dual_step(self, w: Array, u: Array) -> tuple[Array, Array]:
+    def _translate_dual(self, w: Array, u: Array) -> tuple[Array, Array]:
         """max(log_G(z), 0) for z = exp_G(w) + u, and z / exp_G(w) − 1.
 
         It works with logarithms, since exp_G(w) ≈ 1 + w would round small weights away.
@@ -68,26 +66,8 @@ class Dual(Link):
         after = before + log1p(change)
         return self.link.G(jnp.where(after < 0, 0, after)), change
 
-    def _move(self, w: Array, u: Array) -> tuple[Array, None]:
-        return self._dual_step(w, u)[0], None
-
-    def _paper_move(self, w: Array, u: Array) -> tuple[Array, None]:
-        # Where z ≤ 0 the paper falls back on the primal step. That is rare, so it is skipped.
-        new, change = self._dual_step(w, u)
-        possible = self.link._survives_fallback()
-        if possible is False:
-            return new, None
-
-        def with_fallback() -> Array:
-            needed = (change <= -1) & possible
-            primal = self.link._step(jnp.where(needed, w, 1), jnp.where(needed, u, 0))
-            return jnp.where(needed, primal, new)
-
-        wanted = any_instance(possible) & any_instance(~(jnp.min(change) > -1))
-        return jax.lax.cond(wanted, with_fallback, lambda: new), None
-
-    def _reaches_zero(self, dtype: Any) -> bool:
-        return True
+    def _translate(self, w: Array, u: Array) -> tuple[Array, None]:
+        return self._translate_dual(w, u)[0], None
 
     def _is_euclidean(self) -> Any:
         return self.link._is_euclidean()
@@ -95,5 +75,5 @@ class Dual(Link):
     def _increases(self) -> Any:
         return self.link._dual_increases()
 
-    def _domain(self) -> str:
+    def _describe_domain(self) -> str:
         return "its exponential is not finite and increasing on all of the domain [0, 1]"

@@ -6,8 +6,10 @@ from typing import Any, ClassVar
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from mirrorjax._plumbing.checks import is_traced
 from mirrorjax.links._base import Link
 from mirrorjax.links._elementary import expm1_over
 from mirrorjax.links._pytree import Requirement
@@ -63,6 +65,13 @@ class Euler(_TwoPowers):
     a: chex.Numeric
     b: chex.Numeric
 
+    def _closed_ranges(self) -> dict[str, tuple[Any, Any]]:
+        # Of two powers with one sign, the smaller belongs at 0.
+        xp: Any = jnp if is_traced(self) else np
+        a, b, same = self.a, self.b, self.a * self.b > 0
+        smaller = {"a": same & (abs(a) <= abs(b)), "b": same & (abs(b) < abs(a))}
+        return {name: (xp.where(x, 0, -math.inf), xp.where(x, 0, math.inf)) for name, x in smaller.items()}
+
     def _requirements(self) -> Iterator[Requirement]:
         yield self.a * self.b <= 0, "a·b ≤ 0 to increase on its whole domain (0, ∞)"
 
@@ -102,6 +111,9 @@ class ThreeParameter(_TwoPowers):
     kappa: chex.Numeric
     r: chex.Numeric
     lam: chex.Numeric
+
+    def _closed_ranges(self) -> dict[str, tuple[Any, Any]]:
+        return {"kappa": (-1, 1), "r": (-abs(self.kappa), abs(self.kappa))}
 
     def _requirements(self) -> Iterator[Requirement]:
         yield abs(self.kappa) <= 1, "−1 ≤ kappa ≤ 1"

@@ -28,6 +28,9 @@ class Kaniadakis(Link):
 
     _monotone: ClassVar[bool] = True
 
+    def _closed_ranges(self) -> dict[str, tuple[Any, Any]]:
+        return {"kappa": (-1, 1)}
+
     def _requirements(self) -> Iterator[Requirement]:
         yield abs(self.kappa) <= 1, "−1 ≤ kappa ≤ 1"
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mirrorjax._cache import BoundedJit
+from mirrorjax._plumbing.cache import BoundedJit
 
 if TYPE_CHECKING:
     from mirrorjax.links._base import Link

@@ -31,7 +31,7 @@ class Natural(Link):
     def _potential(self, w: Array) -> Array:
         return w * jnp.log(jnp.where(w == 0, 1, w)) - (w - 1)
 
-    def _move(self, w: Array, u: Array) -> tuple[Array, Array]:
+    def _translate(self, w: Array, u: Array) -> tuple[Array, Array]:
         return w, u
 
     def _dual_increases(self) -> bool:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._batching import any_instance, where_needed
+from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax.links._elementary import Elementwise
 
 _PLAIN_STEPS = 6
@@ -48,9 +48,9 @@ def _plain(f: Elementwise, slope: Elementwise, y: Array, x: Array) -> tuple[Arra
 
     def unfinished(carry: tuple[Array, Array, int]) -> Array:
         _, solved, count = carry
-        return (count < _PLAIN_STEPS) & any_instance(~solved)
+        return (count < _PLAIN_STEPS) & ~solved
 
-    x, solved, _ = jax.lax.while_loop(unfinished, step, (x, jnp.zeros_like(x, bool), 0))
+    x, solved, _ = while_loop(unfinished, step, (x, jnp.zeros_like(x, bool), 0))
     return x, solved
 
 
@@ -70,29 +70,29 @@ def _guarded(f: Elementwise, slope: Elementwise, y: Array, anchor: Array) -> Arr
         b, count = carry
         residual, s = f(b.x) - y, slope(b.x)
         # A point where f is undefined or falls lies past the end of the branch.
-        astray = jnp.isnan(residual) | (s < 0)
-        above = jnp.where(astray, b.x > anchor, residual > 0)
+        off_branch = jnp.isnan(residual) | (s < 0)
+        above = jnp.where(off_branch, b.x > anchor, residual > 0)
         low, high = jnp.where(above, b.low, b.x), jnp.where(above, b.x, b.high)
 
         reach = 1 + 3 * abs(b.x)
         newton = b.x - residual / s
-        trusted = (newton > low) & (newton < high) & ~astray
+        trusted = (newton > low) & (newton < high) & ~off_branch
         trusted &= abs(newton - b.x) <= jnp.minimum(b.last_change / 2, reach)
         wider = b.x + jnp.where(above, -reach, reach)
         x = jnp.where(trusted, newton, jnp.where(high - low < jnp.inf, (low + high) / 2, wider))
 
         rounding = _rounding(b.x, y, jnp.where(s < jnp.inf, s, 0))
-        done = (~astray & (abs(residual) <= rounding)) | (x <= low) | (x >= high)
+        done = (~off_branch & (abs(residual) <= rounding)) | (x <= low) | (x >= high)
         # The absolute term allows for a G that cancels near 0, such as (exp(a·t) − 1) / a.
-        verified = ~astray & (abs(residual) <= 32 * (rounding + eps))
+        verified = ~off_branch & (abs(residual) <= 32 * (rounding + eps))
         new = _Bracket(jnp.where(done, b.x, x), low, high, abs(x - b.x), done, done & verified)
         return jax.tree.map(lambda old, now: jnp.where(b.done, old, now), b, new), count + 1
 
     def unfinished(carry: tuple[_Bracket, int]) -> Array:
-        return (carry[1] < _GUARDED_STEPS) & any_instance(~carry[0].done)
+        return (carry[1] < _GUARDED_STEPS) & ~carry[0].done
 
     infinity = jnp.full_like(y, jnp.inf)
     never = jnp.zeros_like(y, bool)
     start = _Bracket(anchor + jnp.zeros_like(y), -infinity, infinity, infinity, y != y, never)
-    end, _ = jax.lax.while_loop(unfinished, step, (start, 0))
+    end, _ = while_loop(unfinished, step, (start, 0))
     return jnp.where(end.verified, end.x, jnp.nan)

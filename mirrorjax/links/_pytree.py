@@ -12,8 +12,15 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from mirrorjax._cache import BoundedJit
-from mirrorjax._checks import as_float, is_false, is_traced, nan_unless, working_dtype
+from mirrorjax._plumbing.cache import BoundedJit
+from mirrorjax._plumbing.checks import (
+    as_float,
+    is_false,
+    is_traced,
+    nan_unless,
+    snap,
+    working_dtype,
+)
 
 F = TypeVar("F", bound=Callable[..., Array])
 
@@ -54,6 +61,9 @@ class Parameterized:
         for field in dataclasses.fields(cast(Any, self)):
             if not field.metadata.get("static"):
                 vars(self)[field.name] = self._parameter(field.name, vars(self)[field.name])
+        for name in self._closed_ranges():
+            # Asked anew for each, since one parameter's range can depend on another's value.
+            vars(self)[name] = snap(vars(self)[name], *self._closed_ranges()[name])
         for condition, need in self._requirements():
             if is_false(condition):
                 raise ValueError(f"{type(self).__name__} needs {need}, got {self!r}.")
@@ -75,6 +85,10 @@ class Parameterized:
         if isinstance(value, Array):
             return as_float(value)
         return array.astype(float) if array.ndim else float(array)
+
+    def _closed_ranges(self) -> dict[str, tuple[Any, Any]]:
+        """The ranges whose ends are valid, so that a value rounded past an end can be put back."""
+        return {}
 
     def _requirements(self) -> Iterator[Requirement]:
         """The valid parameter ranges."""

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mirrorjax._plumbing.sharding import vary, varying_axes
+
 
 def unit_rule(nodes: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]. Panels grow quadratically, so they are finest near 0."""
@@ -24,4 +26,5 @@ def integrate(f: Callable[[Array], Array], dtype: np.dtype, panels: int = 1) -> 
         return total + node[1] * f(node[0]), None
 
     zero = jnp.zeros(jax.eval_shape(f, nodes[0]).shape, dtype)
+    zero = vary(zero, varying_axes(zero, lambda: f(nodes[0])))
     return jax.lax.scan(add, zero, (nodes, weights))[0]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._checks import as_float, check_count, working_dtype
+from mirrorjax._plumbing.checks import as_float, check_count, working_dtype
 from mirrorjax.links._base import Link
 from mirrorjax.links._limits import unbounded
 from mirrorjax.links._pytree import Requirement

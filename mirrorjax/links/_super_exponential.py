@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._checks import nan_unless
+from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax.links import _newton
 from mirrorjax.links._base import Link
 from mirrorjax.links._elementary import expm1_over, log1p_over
@@ -47,6 +47,9 @@ class SuperExponential(Link):
     alpha: chex.Numeric
     gamma: chex.Numeric
 
+    def _closed_ranges(self) -> dict[str, tuple[Any, Any]]:
+        return {"gamma": (1, math.inf)}
+
     def _requirements(self) -> Iterator[Requirement]:
         yield (self.alpha > 0) & (self.alpha != 1), "alpha > 0 and alpha ≠ 1"
         yield self.gamma >= 1, "gamma ≥ 1"
@@ -72,7 +75,7 @@ class SuperExponential(Link):
     def _increases(self) -> bool:
         return False
 
-    def _domain(self) -> str:
+    def _describe_domain(self) -> str:
         return "its logarithm is real only for weights of at least exp(−1/e) = 0.69"
 
     def _dual_increases(self) -> Any:

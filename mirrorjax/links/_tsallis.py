@@ -33,6 +33,9 @@ class Tsallis(Link):
 
     _monotone: ClassVar[bool] = True
 
+    def _closed_ranges(self) -> dict[str, tuple[Any, Any]]:
+        return {"q": (0, math.inf)}
+
     def _requirements(self) -> Iterator[Requirement]:
         yield (self.q >= 0) & (self.q < math.inf), "q ≥ 0 (q = 1 is the natural logarithm)"
 
@@ -69,12 +72,12 @@ class Tsallis(Link):
         at_zero = jnp.where(a > -1, 1 / jnp.where(a > -1, 1 + a, 1), jnp.inf)
         return jnp.where(w == 0, at_zero, inside / divisor)
 
-    def _move(self, w: Array, u: Array) -> tuple[Array, Array]:
+    def _translate(self, w: Array, u: Array) -> tuple[Array, Array]:
         # With a = 1 − q the new weight is (wᵃ + a·u)^(1/a) = w · exp_q(u / wᵃ). The second form
         # holds through a = 0. Where wᵃ is 0, or so small that u / wᵃ could overflow, it is dropped.
         a, info = self._power, jnp.finfo(w.dtype)
-        faint = (w < float(info.max) ** -0.8) & (a > 0.75)
-        dropped = (a > 0) & ((w == 0) | faint | (a * u * float(info.eps) > jnp.maximum(w, 1)))
+        negligible = (w < float(info.max) ** -0.8) & (a > 0.75)
+        dropped = (a > 0) & ((w == 0) | negligible | (a * u * float(info.eps) > jnp.maximum(w, 1)))
         rest = a * u + jnp.where(a == 1, w, 0)
         argument = jnp.where(dropped, rest, w)
         t = log(jnp.where(argument > 0, argument, 1))
@@ -83,9 +86,6 @@ class Tsallis(Link):
         relative = log1p_over(a, relative * jnp.exp(-a * jnp.where(dropped, 0, t)))
         absolute = jnp.where(rest > 0, t * (1 / jnp.where(a > 0, a, 1)), -jnp.inf)
         return jnp.where(dropped, 1, w), jnp.where(dropped, absolute, relative)
-
-    def _survives_fallback(self) -> Any:
-        return self.q > 0.5
 
     def _is_euclidean(self) -> Any:
         return self.q == 0

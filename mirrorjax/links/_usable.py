@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mirrorjax._checks import is_false, is_traced
+from mirrorjax._plumbing.checks import is_false, is_traced
 from mirrorjax.links._base import Link
 from mirrorjax.links._dual import Dual
 
@@ -33,7 +33,7 @@ def check_usable(link: Any) -> Any:
     if is_false(increases):
         other = "geg" if isinstance(link, Dual) else "dmd or Dual(link)"
         raise ValueError(
-            f"link={link!r} cannot step on the domain (0, 1]: {link._domain()}. "
+            f"link={link!r} cannot step on the domain (0, 1]: {link._describe_domain()}. "
             f"Change its parameters, or try it with {other}."
         )
     valid = link._valid()
@@ -45,3 +45,13 @@ def _batch_shape(link: Link) -> tuple[int, ...]:
         return ()
     # A parameter may be a vector in its own right, as in `Series`.
     return jax.eval_shape(lambda link: link._astype(float).G(jnp.zeros(())), link).shape
+
+
+def in_range(link: Link) -> Any:
+    """Whether the parameters are in range: plainly `True` once the constructor saw them."""
+    return link._valid()
+
+
+def is_euclidean(link: Link) -> bool:
+    """Whether `link` is known, without tracing, to be the Euclidean one."""
+    return not is_traced(link) and not is_false(jax.device_get(link)._is_euclidean())

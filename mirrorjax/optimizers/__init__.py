@@ -1,1 +1,19 @@
-"""Optax transformations. They are exported from the top of the package."""
+"""Optax transformations. They are public from the top of the package."""
+
+from mirrorjax.optimizers._adaptive import adaptive
+from mirrorjax.optimizers._alias import dmd, eg, geg, mirror_step, mmd
+from mirrorjax.optimizers._centering import center_gradients
+from mirrorjax.optimizers._spectral import spectral
+from mirrorjax.optimizers._transform import MirrorState
+
+__all__ = [
+    "MirrorState",
+    "adaptive",
+    "center_gradients",
+    "dmd",
+    "eg",
+    "geg",
+    "mirror_step",
+    "mmd",
+    "spectral",
+]

@@ -2,24 +2,27 @@
 
 import chex
 import optax
+from jax import Array
 
-from mirrorjax.geometry._slices import Axis
+from mirrorjax.geometry.internal import Axis, Projection, Setup, Simplex
 from mirrorjax.links import Dual, Link, Natural, Tsallis
-from mirrorjax.links._usable import check_link
-from mirrorjax.optimizers._rules import Projection, mirror_rule, mirrorless_rule
-from mirrorjax.optimizers._transform import descend
+from mirrorjax.links.internal import check_link
+from mirrorjax.optimizers._rules import mirror_rule, mirrorless_rule
+from mirrorjax.optimizers._transform import Memoryless, transformation
+
+_MIRROR, _MIRRORLESS = Memoryless(mirror_rule), Memoryless(mirrorless_rule)
 
 
-def _choose_link(q: chex.Numeric | None, link: Link | None) -> Link:
+def choose_link(q: chex.Numeric | None, link: Link | None, default_q: float = 0.25) -> Link:
     if q is not None and link is not None:
         raise ValueError("Pass q or link, not both: q=x is short for link=links.Tsallis(x).")
     if isinstance(q, Link):
         raise TypeError(f"q must be a number. Pass a link by name: link={q!r}.")
-    return Tsallis(0.25 if q is None else q) if link is None else check_link(link)
+    return Tsallis(default_q if q is None else q) if link is None else check_link(link)
 
 
 def eg(
-    learning_rate: optax.ScalarOrSchedule, *, axis: Axis = (-1,), projection: Projection = "rescale"
+    learning_rate: optax.ScalarOrSchedule, *, axis: Axis = (-1,), projection: Projection = "rescale", domain: Simplex | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Exponentiated gradient: w ← w · exp(−η g), divided by its sum.
 
@@ -29,6 +32,7 @@ def eg(
         learning_rate: η, a non-negative number or a schedule.
         axis: The axis or axes of one simplex. None makes each leaf one simplex.
         projection: "rescale" and "bregman" coincide here. None leaves out the division.
+        domain: As in `geg`.
 
     Example:
         >>> optimizer = mj.eg(1.0)
@@ -37,7 +41,7 @@ def eg(
         >>> print(optax.apply_updates(w, updates))
         [0.25 0.75]
     """
-    return descend(mirror_rule, Natural(), learning_rate, axis, projection)
+    return transformation(_MIRROR, Natural(), learning_rate, axis, domain, projection)
 
 
 def geg(
@@ -47,6 +51,7 @@ def geg(
     link: Link | None = None,
     axis: Axis = (-1,),
     projection: Projection = "rescale",
+    domain: Simplex | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Generalized exponentiated gradient: w ← exp_G(log_G(w) − η (g − w·g)), then projected.
 
@@ -57,6 +62,8 @@ def geg(
         axis: The axis or axes of one simplex. None makes each leaf one simplex.
         projection: "rescale" divides by the sum, as the paper does. "bregman" is the exact
             projection. None keeps weights non-negative only, with no centring and no sum.
+        domain: Bounds and a total, as a `Simplex` or a pytree of them. With one, the projection
+            is always the exact one, since dividing by the sum cannot respect a bound.
 
     Example:
         >>> optimizer = mj.geg(1.0, q=0.5)
@@ -65,7 +72,7 @@ def geg(
         >>> print(optax.apply_updates(w, updates))
         [0.      0.38044 0.61956]
     """
-    return descend(mirror_rule, _choose_link(q, link), learning_rate, axis, projection)
+    return transformation(_MIRROR, choose_link(q, link), learning_rate, axis, domain, projection)
 
 
 def dmd(
@@ -75,6 +82,7 @@ def dmd(
     link: Link | None = None,
     axis: Axis = (-1,),
     projection: Projection = "rescale",
+    domain: Simplex | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Dual Mirror Descent: w ← max(log_G(z), 0) with z = exp_G(w) − η (g − w·g), then projected.
 
@@ -86,6 +94,7 @@ def dmd(
         link: A link whose exponential is finite and increasing on [0, 1].
         axis: As in `geg`.
         projection: As in `geg`.
+        domain: As in `geg`.
 
     Example:
         >>> optimizer = mj.dmd(1.0)
@@ -94,7 +103,7 @@ def dmd(
         >>> print(optax.apply_updates(w, updates))
         [0.      0.40015 0.59985]
     """
-    return descend(mirror_rule, Dual(_choose_link(q, link)), learning_rate, axis, projection)
+    return transformation(_MIRROR, Dual(choose_link(q, link)), learning_rate, axis, domain, projection)
 
 
 def mmd(
@@ -104,6 +113,7 @@ def mmd(
     link: Link | None = None,
     axis: Axis = (-1,),
     projection: Projection = "rescale",
+    domain: Simplex | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Mirrorless mirror descent: w ← max(w − η (g − w·g) / f′(w), 0), then projected.
 
@@ -116,6 +126,7 @@ def mmd(
         link: The link f, increasing on (0, 1].
         axis: As in `geg`.
         projection: As in `geg`. "bregman" projects in the local metric f′(w).
+        domain: As in `geg`.
 
     Example:
         >>> optimizer = mj.mmd(1.0, link=links.Natural())
@@ -124,4 +135,34 @@ def mmd(
         >>> print(optax.apply_updates(w, updates))
         [0.25 0.75]
     """
-    return descend(mirrorless_rule, _choose_link(q, link), learning_rate, axis, projection)
+    return transformation(_MIRRORLESS, choose_link(q, link), learning_rate, axis, domain, projection)
+
+
+def mirror_step(
+    link: Link, *, axis: Axis = (-1,), projection: Projection = "rescale", domain: Simplex | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Turns an additive update u into the mirror step w ← f⁻¹(f(w) + u − w·u), then projects.
+
+    It comes last in a chain, after the learning rate has been applied.
+
+    Args:
+        link: The link f. `Dual(link)` gives the step of `dmd`.
+        axis: The axis or axes of one simplex. None makes each leaf one simplex.
+        projection: "rescale" divides by the sum, "bregman" is the exact projection, and None
+            keeps weights non-negative only, with no centring and no sum.
+        domain: As in `geg`.
+
+    Example:
+        >>> optimizer = optax.chain(
+        ...     mj.center_gradients(), optax.adam(0.1), mj.mirror_step(links.Natural())
+        ... )
+        >>> w = jnp.array([0.5, 0.5])
+        >>> updates, _ = optimizer.update(jnp.array([1.0, 0.0]), optimizer.init(w), w)
+        >>> print(optax.apply_updates(w, updates))
+        [0.45017 0.54983]
+    """
+    return transformation(Memoryless(_from_update), link, 1.0, axis, domain, projection)
+
+
+def _from_update(setup: Setup, w: Array, update: Array, rate: Array) -> Array:
+    return mirror_rule(setup, w, -update, rate)

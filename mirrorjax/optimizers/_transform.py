@@ -1,24 +1,40 @@
-"""The optax transformations from which the named optimizers are made."""
+"""From a method that steps one array to an optax transformation."""
 
+import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from mirrorjax._cache import BoundedJit
-from mirrorjax._checks import is_false, nan_unless, working_dtype
-from mirrorjax.geometry._projection import is_euclidean
-from mirrorjax.geometry._slices import Axes, Axis, check_axis, on_simplex, resolve_axes
+from mirrorjax._plumbing.cache import BoundedJit
+from mirrorjax._plumbing.checks import is_false, nan_unless, working_dtype
+from mirrorjax._plumbing.export import serializable
+from mirrorjax._plumbing.sharding import auto_sharded
+from mirrorjax.geometry.internal import (
+    Axes,
+    Axis,
+    Bounded,
+    Domain,
+    Projection,
+    Setup,
+    Simplex,
+    check_axis,
+    check_domain,
+    contains,
+    on_simplex,
+    resolve_domain,
+)
 from mirrorjax.links import Link
-from mirrorjax.links._usable import check_usable
-from mirrorjax.optimizers._rules import Projection, centred, mirror_rule
+from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean
+from mirrorjax.optimizers._learning_rate import as_schedule
+from mirrorjax.optimizers._leaves import Leaf, leaves_of, needed
 
 
+@serializable
 class MirrorState(NamedTuple):
     """The state of `eg`, `geg`, `dmd`, `mmd` and `mirror_step`.
 
@@ -42,233 +58,167 @@ class MirrorState(NamedTuple):
     rounded: optax.Params
 
 
-def center_gradients(axis: Axis = (-1,)) -> optax.GradientTransformationExtraArgs:
-    """Replaces each gradient g by g − w·g, which is 0 on the support at an optimum.
+class Method(Protocol):
+    """How an optimizer steps one array. It is hashable, and so static under `jit`.
 
-    On a simplex a constant added to the gradient means nothing. Put this before Adam, clipping
-    or anything else that would react to that constant.
-
-    Args:
-        axis: The axis or axes of one simplex. None makes each leaf one simplex.
-
-    Example:
-        >>> center = mj.center_gradients()
-        >>> w = jnp.array([0.25, 0.75])
-        >>> print(center.update(jnp.array([104.0, 100.0]), center.init(w), w)[0])
-        [ 3. -1.]
+    Its `State` begins with the fields of `MirrorState`. The rest are its memory.
     """
-    axis = check_axis(axis)
 
-    def init(params: optax.Params) -> optax.EmptyState:
-        jax.tree.map_with_path(lambda path, w: _leaf_axes(path, w, axis), params)
-        return optax.EmptyState()
+    State: ClassVar[Any]
+
+    def start(self, link: Link, w: Array, axes: Axes) -> tuple[Any, ...]:
+        """The memory before the first step."""
+
+    def step(
+        self, setup: Setup, w: Array, g: Array, rate: Array, memory: tuple[Any, ...]
+    ) -> tuple[Array, tuple[Any, ...]]:
+        """The new weights and memory."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Memoryless:
+    """A rule as a `Method`."""
+
+    rule: Callable[[Setup, Array, Array, Array], Array]
+
+    State: ClassVar[Any] = MirrorState
+
+    def start(self, link: Link, w: Array, axes: Axes) -> tuple[()]:
+        return ()
+
+    def step(self, setup: Setup, w: Array, g: Array, rate: Array, memory: Any) -> tuple[Array, Any]:
+        return self.rule(setup, w, g, rate), memory
+
+
+def transformation(
+    method: Method,
+    link: Link,
+    learning_rate: optax.ScalarOrSchedule,
+    axis: Axis,
+    domain: Simplex | None,
+    projection: Projection = "bregman",
+) -> optax.GradientTransformationExtraArgs:
+    """`method` on every leaf of `params`, with the checks and the care of dtypes that all share."""
+    rate_at, axis, domain = as_schedule(learning_rate), check_axis(axis), check_domain(domain)
+    if projection not in ("rescale", "bregman", None):
+        raise ValueError(f"projection must be 'rescale', 'bregman' or None, got {projection!r}.")
+    if projection is None and domain is not None:
+        raise ValueError("projection=None cannot keep weights in a domain. Leave one of them out.")
+    axis = None if projection is None else axis
+    settled, euclidean = check_usable(link) is True, is_euclidean(link)
+
+    def assembled(count: Array, structure: Any, states: list[Any]) -> Any:
+        fields = range(len(method.State._fields) - 1)
+        return method.State(count, *(structure.unflatten([s[i] for s in states]) for i in fields))
+
+    def init(params: optax.Params) -> Any:
+        leaves, structure = leaves_of(params, axis, domain)
+        states = []
+        for leaf in leaves:
+            w = _checked_start(leaf, projection)
+            rounded = jnp.array(leaf.weights, jnp.result_type(leaf.weights))
+            states.append((w, rounded, *method.start(link, w, leaf.axes)))
+        return assembled(jnp.zeros((), jnp.int32), structure, states)
 
     def update(
         updates: optax.Updates, state: Any, params: optax.Params = None, **extra_args: Any
     ) -> tuple[optax.Updates, Any]:
-        def leaf(path: Any, g: Array | None, w: Array) -> Array | None:
-            if g is None:
-                return None
-            axes, dtype = _leaf_axes(path, w, axis, g), working_dtype(w)
-            w = jnp.asarray(w, dtype)
-            above, mean = centred(w, jnp.asarray(g, dtype), axes, w > 0)
-            # Half-precision weights sum to 1 only roughly.
-            mean /= jnp.sum(w, axes, keepdims=True)
-            largest = float(jnp.finfo(g.dtype).max)
-            result = jnp.clip(4 * (above - mean), -largest, largest)
-            return nan_unless(jnp.isfinite(g), result).astype(g.dtype)
-
-        return jax.tree.map_with_path(leaf, updates, _needed(params), is_leaf=_is_none), state
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def mirror_step(
-    link: Link, *, axis: Axis = (-1,), projection: Projection = "rescale"
-) -> optax.GradientTransformationExtraArgs:
-    """Turns an additive update u into the mirror step w ← f⁻¹(f(w) + u − w·u), then projects.
-
-    It comes last in a chain, after the learning rate has been applied.
-
-    Args:
-        link: The link f. `Dual(link)` gives the step of `dmd`.
-        axis: The axis or axes of one simplex. None makes each leaf one simplex.
-        projection: "rescale" divides by the sum, "bregman" is the exact projection, and None
-            keeps weights non-negative only, with no centring and no sum.
-
-    Example:
-        >>> optimizer = optax.chain(
-        ...     mj.center_gradients(), optax.adam(0.1), mj.mirror_step(links.Natural())
-        ... )
-        >>> w = jnp.array([0.5, 0.5])
-        >>> updates, _ = optimizer.update(jnp.array([1.0, 0.0]), optimizer.init(w), w)
-        >>> print(optax.apply_updates(w, updates))
-        [0.45017 0.54983]
-    """
-    return _stepper(_from_update, link, lambda count: 1.0, axis, projection)
-
-
-def _from_update(link: Link, w: Array, update: Array, *rest: Any) -> Array:
-    return mirror_rule(link, w, -update, *rest)
-
-
-def descend(
-    rule: Callable[..., Array],
-    link: Link,
-    learning_rate: optax.ScalarOrSchedule,
-    axis: Axis,
-    projection: Projection,
-) -> optax.GradientTransformationExtraArgs:
-    """`rule` with a learning rate.
-
-    For `mirror_rule` this is `chain(sgd(learning_rate), mirror_step(link))`, except that the rate
-    is applied after centring and in float32, where it can neither overflow nor round.
-    """
-    if not callable(learning_rate):
-        _checked_rate(learning_rate)
-
-    def rate_at(count: Array) -> Any:
-        return _checked_rate(learning_rate(count) if callable(learning_rate) else learning_rate)
-
-    return _stepper(rule, link, rate_at, axis, projection)
-
-
-def _checked_rate(rate: Any) -> Any:
-    if not isinstance(rate, int | float) and getattr(rate, "shape", None) != ():
-        raise TypeError(
-            f"learning_rate must be one number or a schedule, got {rate!r}. "
-            "Use jax.vmap to run several."
-        )
-    valid = (rate >= 0) & (rate < math.inf)
-    if is_false(valid):
-        raise ValueError(
-            f"learning_rate must be finite and not negative, got {rate}. "
-            "To maximize, negate the gradient instead."
-        )
-    return nan_unless(valid, rate)
-
-
-def _stepper(
-    rule: Callable[..., Array],
-    link: Link,
-    rate_at: Callable[[Array], Any],
-    axis: Axis,
-    projection: Projection,
-) -> optax.GradientTransformationExtraArgs:
-    if projection not in ("rescale", "bregman", None):
-        raise ValueError(f"projection must be 'rescale', 'bregman' or None, got {projection!r}.")
-    axis = check_axis(axis)
-    axis = None if projection is None else axis
-    settled = check_usable(link) is True
-    euclidean = is_euclidean(link)
-
-    def init(params: optax.Params) -> MirrorState:
-        def start(path: Any, w: Array) -> Array:
-            axes = _leaf_axes(path, w, axis)
-            w = w if hasattr(w, "dtype") else jnp.asarray(w)
-            valid = on_simplex(w, None if projection is None else axes)
-            if is_false(valid):
-                raise ValueError(_off_simplex(path, w, axes, projection))
-            return jnp.where(valid, jnp.asarray(w, working_dtype(w)), jnp.nan)
-
-        weights = jax.tree.map_with_path(start, params)
-        rounded = jax.tree.map(lambda w: jnp.array(w, jnp.result_type(w)), params)
-        return MirrorState(jnp.zeros((), jnp.int32), weights, rounded)
-
-    def update(
-        updates: optax.Updates, state: MirrorState, params: optax.Params = None, **extra_args: Any
-    ) -> tuple[optax.Updates, MirrorState]:
         rate = nan_unless(settled or check_usable(link), rate_at(state.count))
-
-        def leaf(path: Any, g: Array | None, p: Array, exact: Array, rounded: Array) -> _Stepped:
-            if g is None:
-                return _Stepped(None, exact, rounded)
-            static = rule, _leaf_axes(path, p, axis, g), projection, euclidean
-            return _step_leaf(*static, link, rate, g, p, exact, rounded)
-
-        stepped = jax.tree.map_with_path(
-            leaf, updates, _needed(params), state.weights, state.rounded, is_leaf=_is_none
-        )
-        updates, weights, rounded = (
-            jax.tree.map(lambda s, i=i: s[i], stepped, is_leaf=lambda s: isinstance(s, _Stepped))
-            for i in range(3)
-        )
-        return updates, MirrorState(optax.safe_increment(state.count), weights, rounded)
+        leaves, structure = leaves_of(needed(params), axis, domain)
+        updates = structure.flatten_up_to(updates)
+        states = list(zip(*map(structure.flatten_up_to, state[1:]), strict=True))
+        for i, (leaf, g) in enumerate(zip(leaves, updates, strict=True)):
+            if g is not None:
+                leaf.check_gradient(g)
+                # Dividing by the sum cannot respect a bound.
+                exact = projection if leaf.domain is None else "bregman"
+                plan = _Plan(method, leaf.axes, exact, euclidean, link, leaf.domain)
+                updates[i], states[i] = _step_leaf(plan, rate, g, leaf.weights, states[i])
+        count = optax.safe_increment(state.count)
+        return structure.unflatten(updates), assembled(count, structure, states)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-class _Stepped(NamedTuple):
-    update: Array | None
-    weights: Array
-    rounded: Array
-
-
-@functools.partial(BoundedJit, static_argnums=(0, 1, 2, 3))
-def _step_leaf(
-    rule: Callable[..., Array],
-    axes: Axes,
-    projection: Projection,
-    euclidean: bool,
-    link: Link,
-    rate: Array,
-    g: Array,
-    p: Array,
-    exact: Array,
-    rounded: Array,
-) -> _Stepped:
-    dtype, info = working_dtype(p), jnp.finfo(p.dtype)
-    wide, rounded, exact, g, rate = (jnp.asarray(x, dtype) for x in (p, rounded, exact, g, rate))
-    # The difference is 0 where it is used. It is there so that derivatives reach `params`.
-    w = jnp.where(wide == rounded, exact + (wide - rounded), wide)
-    if w.size:
-        w = rule(
-            link._astype(dtype), w, nan_unless(rate == rate, g), rate, axes, projection, euclidean
-        )
-    update = w - wide
-    if p.dtype == jnp.bfloat16:
-        # XLA may skip the rounding of a cast, and `rounded` must match `apply_updates` exactly.
-        update = jax.lax.reduce_precision(update, info.nexp, info.nmant)
-    update = update.astype(p.dtype)
-    return _Stepped(update, w, p + update)
-
-
-def _is_none(x: Any) -> bool:
-    return x is None
-
-
-def _needed(params: optax.Params) -> optax.Params:
-    if params is None:
-        raise ValueError("A step on the simplex needs params. Call update(grads, state, params).")
-    return params
-
-
-def _name(path: Any) -> str:
-    return "params" + jax.tree_util.keystr(path)
-
-
-def _leaf_axes(path: Any, w: Any, axis: Axes | None, g: Any = None) -> Axes:
-    """The simplex axes of one leaf, after checking the leaf and its gradient."""
-    if not jnp.issubdtype(jnp.result_type(w), jnp.floating):
-        raise TypeError(
-            f"{_name(path)} has dtype {jnp.result_type(w)}, but weights must be floating point. "
-            "Cast it with .astype(float), or keep it from this optimizer with optax.partition."
-        )
-    if g is not None and jnp.shape(g) != jnp.shape(w):
+def _checked_start(leaf: Leaf, projection: Projection) -> Array:
+    """The weights in their working dtype. Off the domain they raise, or are NaN if traced."""
+    leaf.check_feasible()
+    w = leaf.weights if hasattr(leaf.weights, "dtype") else jnp.asarray(leaf.weights)
+    valid = on_simplex(w, None) if projection is None else contains(leaf.domain, w, leaf.axes)
+    if not is_false(valid):
+        return jnp.where(valid, jnp.asarray(w, working_dtype(w)), jnp.nan)
+    if leaf.domain is not None:
         raise ValueError(
-            f"{_name(path)} has shape {jnp.shape(w)} but its gradient has shape {jnp.shape(g)}. "
-            "Pass one gradient entry per weight."
+            f"{leaf.name} is outside the domain along axis {leaf.axes}: it breaks a bound or "
+            "misses the total. Start from geometry.project(w, domain=domain)."
         )
-    return resolve_axes(axis, jnp.shape(w), _name(path))
-
-
-def _off_simplex(path: Any, w: Any, axes: Axes, projection: Projection) -> str:
     if is_false(on_simplex(w, None)):
-        return (
-            f"{_name(path)} has negative or non-finite entries. Start from non-negative weights, "
+        raise ValueError(
+            f"{leaf.name} has negative or non-finite entries. Start from non-negative weights, "
             "such as jnp.full(n, 1 / n)."
         )
-    return (
-        f"{_name(path)} must sum to 1 along axis {axes} for projection={projection!r}. Divide it "
-        "by its sum, choose another axis, or pass projection=None for weights with no fixed sum."
+    raise ValueError(
+        f"{leaf.name} must sum to 1 along axis {leaf.axes}. Divide it by its sum, choose another "
+        "axis, or pass projection=None to a rule that takes it, for weights with no fixed sum."
     )
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["link", "domain"],
+    meta_fields=["method", "axes", "projection", "euclidean"],
+)
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    """A method, and what its `Setup` is made from once the weights' shape and dtype are known."""
+
+    method: Method
+    axes: Axes
+    projection: Projection
+    euclidean: bool
+    link: Link
+    domain: Simplex | None
+
+
+@BoundedJit
+def _step_leaf(plan: _Plan, rate: Array, g: Array, p: Array, state: Any) -> tuple[Array, Any]:
+    """The update of one leaf, and its share of the state."""
+    return auto_sharded(_step, plan, rate, g, p, state, like=(p, state))
+
+
+def _step(plan: _Plan, rate: Array, g: Array, p: Array, state: Any) -> tuple[Array, Any]:
+    dtype, memory = working_dtype(p), state[2:]
+    wide, exact, rounded, g, rate = (jnp.asarray(x, dtype) for x in (p, *state[:2], g, rate))
+    # The difference is 0 where it is used. It is there so that derivatives reach `params`.
+    w = jnp.where(wide == rounded, exact + (wide - rounded), wide)
+    domain = resolve_domain(plan.domain, w.shape, plan.axes, dtype)
+    if isinstance(domain, Bounded):
+        # A start that was accepted can lie a rounding error outside. An infinity must stay one.
+        w = jnp.where((w < domain.lower) | (w > domain.upper), domain.clip(w) + 0 * w, w)
+    if 0 not in w.shape:
+        setup = Setup(MirrorMap.of(plan.link, dtype), domain, plan.projection, plan.euclidean)
+        w, memory = plan.method.step(setup, w, nan_unless(rate == rate, g), rate, memory)
+    update = _narrowed(w - wide, p.dtype)
+    if isinstance(domain, Bounded):
+        update = _landing_inside(domain, p, update)
+    return update, (w, p + update, *memory)
+
+
+def _narrowed(x: Array, dtype: Any) -> Array:
+    if dtype == jnp.bfloat16:
+        # XLA may skip the rounding of a cast, and `rounded` must match `apply_updates` exactly.
+        x = jax.lax.reduce_precision(x, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
+    return x.astype(dtype)
+
+
+def _landing_inside(domain: Domain, p: Array, update: Array) -> Array:
+    """`update`, changed in its last place wherever p + update would round past a bound."""
+    dtype, wide = p.dtype, working_dtype(p)
+    lower, upper = (_narrowed(jnp.asarray(x), dtype) for x in (domain.lower, domain.upper))
+    for _ in range(2):
+        fixed = jax.lax.stop_gradient(update)
+        landed = _narrowed(p.astype(wide) + fixed.astype(wide), dtype)
+        inward = (landed < lower).astype(wide) - (landed > upper).astype(wide)
+        size = jnp.maximum(abs(fixed), abs(jax.lax.stop_gradient(landed)) / 2).astype(wide)
+        update = _narrowed(update.astype(wide) + inward * size * float(jnp.finfo(dtype).eps), dtype)
+    return update

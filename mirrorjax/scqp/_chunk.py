@@ -15,7 +15,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mirrorjax._cache import BoundedJit, shapes
+from mirrorjax._plumbing.cache import BoundedJit, signature
 from mirrorjax.scqp._metrics import METRICS, fw_gap
 from mirrorjax.scqp._problem import Problem, planted
 from mirrorjax.scqp._run import advance, uniform
@@ -48,7 +48,7 @@ def hyperparameters(point: dict[str, Any]) -> dict[str, Any]:
 
 
 def _signature(program: Program, *arrays: Any) -> Hashable:
-    return program, shapes(*arrays)
+    return hash(program), signature(*arrays)
 
 
 @functools.partial(BoundedJit, key=_signature, static_argnames="program")

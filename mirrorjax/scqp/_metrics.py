@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._batching import any_instance, where_needed
-from mirrorjax._checks import nan_unless
-from mirrorjax._fused import dot
+from mirrorjax._plumbing.checks import nan_unless
+from mirrorjax._plumbing.control import where_needed, while_loop
+from mirrorjax._plumbing.fused import dot
 from mirrorjax.scqp._problem import Problem
 
 
@@ -66,9 +66,9 @@ def _hits(keys: Array, support: Array, k: Array) -> Array:
         return jnp.where(going & (count >= k), probe, low), jnp.where(count <= k, probe, high)
 
     def unfinished(bracket: tuple[Array, Array]) -> Array:
-        return any_instance(middle(bracket) > bracket[0])
+        return middle(bracket) > bracket[0]
 
-    low, _ = jax.lax.while_loop(unfinished, halve, (low, high))
+    low, _ = while_loop(unfinished, halve, (low, high))
 
     def break_ties() -> Array:
         above, tied = keys > low, keys == low

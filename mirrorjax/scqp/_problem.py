@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from mirrorjax._checks import as_float, check_count, is_false, nan_unless
+from mirrorjax._plumbing.cache import BoundedJit
+from mirrorjax._plumbing.checks import as_float, check_count, is_false, nan_unless
 from mirrorjax.scqp._operator import Operator, multiply, random_operator
 
 
@@ -144,7 +145,7 @@ def check_settings(n: int, **settings: Any) -> Any:
     return valid
 
 
-@functools.partial(jax.jit, static_argnames=("n", "dtype"))
+@functools.partial(BoundedJit, key=lambda _, n, *rest: n, static_argnums=(1, 6))
 def _planted(
     key: Array, n: int, k: Array, condition: Array, margin: Array, valid: Array, dtype: Any
 ) -> Problem:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from mirrorjax._checks import check_count
+from mirrorjax._plumbing.checks import check_count
 from mirrorjax.scqp._metrics import METRICS
 from mirrorjax.scqp._problem import Problem, check_settings
 

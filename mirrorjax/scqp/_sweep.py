@@ -13,8 +13,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from mirrorjax._checks import check_count, is_traced
-from mirrorjax._extras import import_extra
+from mirrorjax._plumbing.checks import check_count, is_traced
+from mirrorjax._plumbing.extras import import_extra
 from mirrorjax.scqp._chunk import AXIS, Program, hyperparameters
 from mirrorjax.scqp._metrics import METRICS
 from mirrorjax.scqp._problem import check_dtype, check_settings

@@ -1,7 +1,5 @@
-"""Turning what users pass to a solver into checked arrays and pytrees."""
+"""Checks of what users pass to a solver."""
 
-import inspect
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,115 +7,112 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mirrorjax._checks import is_false
-from mirrorjax.geometry._slices import on_simplex
-
-_ARRAYS = (Array, np.ndarray, np.generic)
-
-
-def as_array(name: str, x: Any) -> Any:
-    """`x` as a real NumPy or JAX array. Lists and pandas objects are converted."""
-    if not isinstance(x, _ARRAYS):
-        try:
-            x = np.asarray(x.to_numpy(float, na_value=np.nan) if _is_mixed_table(x) else x)
-        except jax.errors.TracerArrayConversionError:
-            x = jnp.asarray(x)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if x.dtype.kind not in "fiubV":
-        raise TypeError(f"{name} must hold real numbers, got dtype {x.dtype}. Convert it to float.")
-    return x
+from mirrorjax._plumbing.checks import is_false
+from mirrorjax._plumbing.inputs import ARRAYS, as_array
+from mirrorjax.geometry.internal import Axes, Simplex, contains
+from mirrorjax.links import Link
+from mirrorjax.links.internal import check_usable, is_euclidean
+from mirrorjax.solvers._problem import MAX_STEPS
 
 
-def _is_mixed_table(x: Any) -> bool:
-    """Whether `x` is a pandas object that NumPy would take for one of Python objects."""
-    return hasattr(x, "iloc") and np.asarray(x).dtype == object
+def is_array_like(x: Any) -> bool:
+    """Whether `x` is a nested list or tuple of numbers, and so one array and not a pytree."""
+    return type(x) in (list, tuple) and all(
+        is_array_like(part) or (not isinstance(part, dict | tuple | list) and np.ndim(part) == 0 and jax.tree_util.all_leaves([part]))
+        for part in x
+    )
 
 
-def check_labels(**arrays: Any) -> None:
-    """Raises if pandas objects list the same labels in different orders. Entries go by position."""
-    axes = [(name, axis) for name, x in arrays.items() if hasattr(x, "iloc") for axis in x.axes]
-    for (first, a), (second, b) in itertools.combinations(axes, 2):
-        if not a.equals(b) and set(a) == set(b):
+def as_weights(name: str, w: Any) -> Any:
+    w = as_array(name, w)
+    if not w.size:
+        raise ValueError(f"{name} must be non-empty, got shape {w.shape}.")
+    return w if jnp.issubdtype(w.dtype, jnp.floating) else w.astype(float)
+
+
+def check_start(name: str, w: Any, axes: Axes, domain: Simplex | None) -> None:
+    """Raises for a start that is known to be outside its domain."""
+    if not is_false(contains(domain, w, axes)):
+        return
+    if domain is not None:
+        raise ValueError(
+            f"{name} is outside the domain: it breaks a bound or misses the total. "
+            "Start from geometry.project(w0, domain=domain)."
+        )
+    raise ValueError(
+        f"{name} must be non-negative and sum to 1 along axis {axes}. Clip it at 0 and divide it "
+        "by its sum, or start from jnp.full(n, 1 / n)."
+    )
+
+
+def check_size(shape: tuple[int, ...] | None, c: Any, w0: Any) -> int:
+    """The number of weights. Raises unless Q, of this shape if it has one, agrees with c and w0."""
+    if shape is not None:
+        other, size = ("Q", shape), shape[0] if shape else 0
+        if shape != (size, size) or not size:
+            beside = "" if c is None else f" beside c of shape {c.shape}"
             raise ValueError(
-                f"The labels of {first} and {second} are in different orders, and entries are "
-                "matched by position. Put them in one order with .loc first."
+                f"Q must be a non-empty square matrix, got shape {shape}{beside}. "
+                "Use jax.vmap for a batch."
             )
+    elif c is None and w0 is None:
+        raise ValueError("A function Q has no size. Pass c, such as jnp.zeros(n), or w0.")
+    else:
+        name, x = ("w0", w0) if c is None else ("c", c)
+        other, size = (name, x.shape), x.size
+        if x.ndim != 1 or not size:
+            raise ValueError(
+                f"{name} must be a non-empty vector, got shape {x.shape}. Use jax.vmap for a batch."
+            )
+    for name, x in (("c", c), ("w0", w0)):
+        if x is not None and x.shape != (size,):
+            raise ValueError(
+                f"{name} has shape {x.shape} but {other[0]} has shape {other[1]}. "
+                f"Pass a vector of length {size}, and use jax.vmap for a batch."
+            )
+    return size
 
 
-def check_start(w0: Any) -> Any:
-    """`w0` as a vector, which must lie on the simplex if its values are known."""
-    w0 = as_array("w0", w0)
-    if w0.ndim != 1 or not w0.size:
-        raise ValueError(
-            f"w0 must be a non-empty vector, got shape {w0.shape}. Use jax.vmap for a batch."
-        )
-    if not jnp.issubdtype(w0.dtype, jnp.floating):
-        w0 = w0.astype(float)
-    if is_false(on_simplex(w0, (0,))):
-        raise ValueError(
-            "w0 must be non-negative and sum to 1. Clip it at 0 and divide it by its sum, or "
-            "start from jnp.full(n, 1 / n)."
-        )
-    return w0
+def result_check(name: str, shape: tuple[int, ...]) -> Callable[[Any], None]:
+    """A check that a user's function returns one array of this shape."""
+
+    def check(result: Any) -> None:
+        if getattr(result, "shape", None) != shape:
+            found = f"shape {result.shape}" if hasattr(result, "shape") else f"a {type(result).__name__}"
+            raise ValueError(f"{name} must return one array of shape {shape}, but it returned {found}.")
+
+    return check
 
 
-def check_limits(tol: Any, max_steps: Any) -> None:
-    """Raises for a tolerance or a step limit that is known to be out of range."""
+def settings(link: Link | None, tol: Any, max_steps: Any) -> tuple[Any, Any, Any]:
+    """The checked settings, with None for each default."""
     if tol is not None and (np.ndim(tol) or is_false((tol >= 0) & (tol < math.inf))):
         raise ValueError(f"tol must be one finite number, not negative, or None; got {tol}.")
-    whole = isinstance(max_steps, (int, *_ARRAYS)) and jnp.issubdtype(
-        jnp.result_type(max_steps), jnp.integer
-    )
-    if not whole or is_false((max_steps >= 0) & (max_steps < 2**31 - 1)):
-        raise ValueError(f"max_steps must be an integer from 0 to 2**31 - 2, got {max_steps!r}.")
+    if max_steps is not MAX_STEPS:
+        whole = isinstance(max_steps, (int, *ARRAYS)) and jnp.issubdtype(
+            jnp.result_type(max_steps), jnp.integer
+        )
+        if not whole or is_false((max_steps >= 0) & (max_steps < 2**31 - 1)):
+            raise ValueError(f"max_steps must be an integer from 0 to 2**31 - 2, got {max_steps!r}.")
+    if link is not None:
+        check_usable(link)
+        link = None if is_euclidean(link) else link
+    return link, tol, None if max_steps is MAX_STEPS else max_steps
 
 
-@jax.tree_util.register_pytree_node_class
-class Bound:
-    """w ↦ function(w, *args) as a pytree, so that `jit` compiles once for all values of its arrays.
-
-    Arrays and floats are leaves, be they in `args`, in a callable pytree or in the pytree that a
-    method belongs to. All else is static.
-    """
-
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...] = ()) -> None:
-        if inspect.ismethod(function) and not jax.tree_util.all_leaves([function.__self__]):
-            function = jax.tree_util.Partial(function.__func__, function.__self__)
-        leaves, structure = jax.tree.flatten((function, args))
-        leaves = [as_array("args", x) if hasattr(x, "iloc") else x for x in leaves]
-        dynamic = [isinstance(x, (float, *_ARRAYS)) for x in leaves]
-        self.arrays = [x if keep else None for x, keep in zip(leaves, dynamic, strict=True)]
-        static = (None if keep else x for x, keep in zip(leaves, dynamic, strict=True))
-        self.static = structure, tuple(static)
-
-    def __call__(self, w: Array) -> Any:
-        structure, static = self.static
-        leaves = [a if s is None else s for a, s in zip(self.arrays, static, strict=True)]
-        function, args = jax.tree.unflatten(structure, leaves)
-        return function(w, *args)
-
-    def tree_flatten(self) -> tuple[list[Any], Any]:
-        return self.arrays, self.static
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, arrays: Any) -> "Bound":
-        self = object.__new__(cls)
-        self.arrays, self.static = list(arrays), static
-        return self
-
-
-def sparse_product(Q: Any) -> Bound:
-    """The product with the symmetric part of a BCOO, BCSR or SciPy sparse matrix."""
+def as_matrix(Q: Any) -> Any:
+    """A dense Q as an array, and a SciPy, BCSR or BCOO one as BCOO."""
+    if isinstance(Q, jax.Array) or not hasattr(Q, "todense"):
+        return as_array("Q", Q)
     if hasattr(Q, "tocoo"):
         from jax.experimental.sparse import BCOO  # Slow to import, and seldom needed.
 
-        Q = BCOO.from_scipy_sparse(Q)
-    return Bound(_symmetric_product, (Q.to_bcoo() if hasattr(Q, "to_bcoo") else Q,))
+        return BCOO.from_scipy_sparse(Q)
+    return Q.to_bcoo() if hasattr(Q, "to_bcoo") else Q
 
 
-def _symmetric_product(w: Array, Q: Any) -> Array:
-    Q = Q.astype(w.dtype)
-    return (Q @ w + w @ Q) / 2
+def float_dtype(*arrays: Any) -> Any:
+    dtypes = [jax.dtypes.canonicalize_dtype(x.dtype) for x in arrays if x is not None]
+    floats = {dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)}
+    return floats.pop() if len(floats) == 1 else jnp.result_type(*floats or [float])

@@ -8,37 +8,54 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._batching import any_instance
-from mirrorjax._fused import dot, reduce_together
-
-
-def hoist(function: Callable[[Array], Array], w: Array) -> jax.tree_util.Partial:
-    """`function` as a pytree that holds the arrays it closes over.
-
-    Unlike `jax.closure_convert` it takes integer arrays too, so no tracer stays behind.
-    """
-    traced = jax.make_jaxpr(function)(w)
-    jaxpr = traced.jaxpr
-    return jax.tree_util.Partial(
-        lambda consts, w: jax.core.eval_jaxpr(jaxpr, consts, w)[0], list(traced.consts)
-    )
+from mirrorjax._plumbing.control import while_loop
+from mirrorjax._plumbing.fused import dot
+from mirrorjax._plumbing.tracing import Traced
+from mirrorjax.solvers._product import Shapes, split
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Smooth:
-    """Any differentiable function."""
+    """Any function that is differentiable inside the domain.
 
-    function: Any
+    It is never evaluated on the boundary, where JAX's slope of a logarithm is infinite and that
+    of `logsumexp(a, b=w)` is wrong, but at the nearest point between `floor` and `ceiling`.
+    """
+
+    function: Traced
+    floor: Any
+    ceiling: Any
+    shapes: Shapes = dataclasses.field(metadata={"static": True})
+
+    def value(self, w: Array) -> Array:
+        """The function exactly at `w`."""
+        return jnp.asarray(self.function(*split(w, self.shapes)), w.dtype)
+
+    def inside(self, w: Array) -> Array:
+        fixed = jax.lax.stop_gradient(w)
+        moved = jax.lax.stop_gradient(jnp.clip(fixed, self.floor, self.ceiling))
+        return self.function.typed(moved + (w - fixed))
 
     def value_and_grad(self, w: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(self.function)(w)
+        return jax.value_and_grad(self.value)(self.inside(w))
 
-    def probe(self, w: Array) -> tuple[Array, Array, Array, Array]:
-        """The gradient, the value, the gap's rounding error if nothing cancels, and min g."""
+    def probe(self, w: Array) -> tuple[Array, Array, Array]:
+        """The value or its terms, the gradient, and the size of what was added up to make it."""
         value, g = self.value_and_grad(w)
-        size, least = reduce_together([w * abs(g)], [g])
-        return g, value, float(jnp.finfo(w.dtype).eps) * size, least
+        return value, g, abs(g)
+
+    def hessian(self, w: Array) -> Callable[[Array], Array]:
+        """v ↦ Hv. Reverse mode twice, since a `custom_vjp` rules out forward mode."""
+        _, pull_back = jax.vjp(jax.grad(self.value), self.inside(w))
+        return lambda v: pull_back(self.function.typed(v))[0]
+
+    def has_hessian(self, w: Array) -> bool:
+        try:
+            jax.eval_shape(lambda w: self.hessian(w)(w), w)
+        except (TypeError, ValueError, NotImplementedError):  # As for a callback in a custom rule.
+            return False
+        return True
 
 
 @jax.tree_util.register_dataclass
@@ -46,25 +63,26 @@ class Smooth:
 class Quadratic:
     """½ wᵀQw + cᵀw, with Q a function w ↦ Qw.
 
-    A face is given by `slots`, the indices of its vertices. Unused slots hold n. If there are
-    n slots, vertex i can be in slot i only, which spares all indexing.
+    A face is given by `slots`, the indices of its free weights. Unused slots hold n. If there are
+    n slots, weight i can be in slot i only, which spares all indexing.
     """
 
     Q: Any
     c: Array
 
     def matvec(self, w: Array) -> Array:
-        return self.Q(w)
+        return jnp.asarray(self.Q(w), w.dtype)
 
     def value_and_grad(self, w: Array) -> tuple[Array, Array]:
         product = self.matvec(w)
         return dot(w, product / 2 + self.c), product + self.c
 
-    def probe(self, w: Array) -> tuple[Array, Array, Array, Array]:
+    def probe(self, w: Array) -> tuple[Array, Array, Array]:
         product, c = self.matvec(w), self.c
-        terms = [w * (product / 2 + c), w * (abs(product) + abs(c))]
-        value, size, least = reduce_together(terms, [product + c])
-        return product + c, value, float(jnp.finfo(w.dtype).eps) * size, least
+        return w * (product / 2 + c), product + c, abs(product) + abs(c)
+
+    def hessian(self, w: Array) -> Callable[[Array], Array]:
+        return self.matvec
 
     def scatter(self, slots: Array, x: Array) -> Array:
         """The whole vector that is `x` on a face."""
@@ -83,22 +101,39 @@ class Quadratic:
 
     def block(self, slots: Array) -> Array:
         """Q[slots][:, slots], with one product for each row up to the last in use."""
-        size = (
-            jnp.max(jnp.where(slots < len(self.c), jnp.arange(len(slots), dtype=jnp.int32), 0)) + 1
-        )
+        positions = jnp.arange(len(slots), dtype=jnp.int32)
+        size = jnp.max(jnp.where(slots < len(self.c), positions, 0)) + 1
 
         def add_row(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             i, block = carry
             return i + 1, block.at[i].set(self.entries(slots[i], slots))
 
         start = jnp.int32(0), jnp.zeros((len(slots), len(slots)), self.c.dtype)
-        return jax.lax.while_loop(lambda carry: any_instance(carry[0] < size), add_row, start)[1]
+        return while_loop(lambda carry: carry[0] < size, add_row, start)[1]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseQuadratic(Quadratic):
+    """The same, with Q the symmetric part of a BCOO matrix."""
+
+    def matvec(self, w: Array) -> Array:
+        Q = self.Q.astype(w.dtype)
+        return (Q @ w + w @ Q) / 2
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DenseQuadratic(Quadratic):
     """The same, with Q a symmetric matrix."""
+
+    @property
+    def diagonal(self) -> Array:
+        index = jnp.arange(len(self.c))
+        return self.Q.at[index, index].get(mode="promise_in_bounds")
+
+    def row(self, i: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(self.Q, i, keepdims=False, allow_negative_indices=False)
 
     def matvec(self, w: Array) -> Array:
         return dot(w, self.Q)
@@ -110,11 +145,46 @@ class DenseQuadratic(Quadratic):
 
     def entries(self, row: Array, slots: Array) -> Array:
         if len(slots) == len(self.c):
-            return self.Q.at[row].get(mode="clip")
+            return self.row(row)
         return self.Q.at[row, slots].get(mode="clip")
 
     def block(self, slots: Array) -> Array:
-        return self.Q if len(slots) == len(self.c) else self.entries(slots[:, None], slots)
+        if len(slots) == len(self.c):
+            return self.Q
+        return self.Q.at[slots[:, None], slots].get(mode="clip")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RawQuadratic(DenseQuadratic):
+    """The same, with Q a matrix as the user gave it, which stands for its symmetric part.
+
+    Forming that part of a large matrix takes several times as long as a sparse solve does.
+    """
+
+    def symmetrized(self) -> DenseQuadratic:
+        half = self.Q / 2
+        return DenseQuadratic(half + half.T, self.c)
+
+    def matvec(self, w: Array) -> Array:
+        return (dot(self.Q, w) + dot(w, self.Q)) / 2
+
+    def probe(self, w: Array) -> tuple[Array, Array, Array]:
+        product, c = (dot(self.Q, w) + self.combined_rows(w)) / 2, self.c
+        return w * (product / 2 + c), product + c, abs(product) + abs(c)
+
+    def combined_rows(self, w: Array) -> Array:
+        """wᵀQ, reading only the rows at which w is not 0."""
+        n, used = len(w), w != 0
+        rows = jnp.nonzero(used, size=n + 4, fill_value=0)[0].astype(jnp.int32)
+        count = jnp.sum(used, dtype=jnp.int32)
+
+        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, total = carry
+            terms = [jnp.where(k + i < count, w[rows[k + i]], 0) * self.row(rows[k + i]) for i in range(4)]
+            return k + 4, total + ((terms[0] + terms[1]) + (terms[2] + terms[3]))
+
+        return while_loop(lambda carry: carry[0] < count, add, (jnp.int32(0), 0 * self.c))[1]
 
 
 Objective = Smooth | Quadratic

@@ -1,8 +1,4 @@
-"""What one gradient tells about a point, and two about the chord between them.
-
-Gradients are held as slack, (g − min g) / scale, which is free of both the objective's scale and
-any constant. The scale is the gap at the uniform point.
-"""
+"""What one gradient tells about a point, and two about the line segment between them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,59 +6,77 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._fused import reduce_together
-from mirrorjax.solvers._objectives import Objective, Smooth
+from mirrorjax._plumbing.fused import ratio, reduce_together
+from mirrorjax.geometry.internal import Standard
+from mirrorjax.solvers._objectives import Smooth
+from mirrorjax.solvers._problem import Problem
 
 
 class Point(NamedTuple):
     w: Array
     value: Array
-    slack: Array
-    gap: Array  # Scaled, and NaN unless the value and the gradient are finite.
-    rounding: Array  # Scaled: what rounding the gradient's last addition can do to the gap.
+    gradient: Array  # Less its mean over the weights that no bound holds.
+    gap: Array  # Frank and Wolfe's. NaN unless the value and the gradient are finite.
+    rounding: Array  # What rounding the gradient's last addition can do to the gap.
 
 
-def evaluate(objective: Objective, w: Array, scale: Array) -> tuple[Point, Array]:
-    """The point at `w`, and the gradient there."""
-    g, value, rounding, least = objective.probe(w)
-    slack = (g - least) / scale
-    (gap,) = reduce_together([w * slack])
+def evaluate(problem: Problem, w: Array) -> Point:
+    domain, (value, g, size) = problem.domain, problem.objective.probe(w)
+    terms = [(w - domain.lower) * size, *[value] * value.ndim]
+    if isinstance(domain, Standard):  # The general case below, in one pass fewer.
+        mean, size, *values, price = reduce_together([w * g, *terms], [g])
+    else:
+        size, *values = reduce_together(terms)
+        price, margin = domain.multiplier(g), domain.margin(w)
+        mean = ratio(domain.sum(margin * g), domain.sum(margin), price)
+    (gap,), value = reduce_together([domain.complementarity(w, g - price)]), [value, *values][-1]
     gap = jnp.where(jnp.isfinite(gap) & jnp.isfinite(value), gap, jnp.nan)
-    return Point(w, value, slack, gap, rounding / scale), g
+    return Point(w, value, g - mean, gap, problem.eps * size)
 
 
-class Chord(NamedTuple):
+class Secant(NamedTuple):
     slope: Array  # At the start.
-    curvature: Array
+    curvature: Array  # The change in the slope.
     rise: Array  # The change in the objective, accurate even if the two values nearly cancel.
-    distance: Array  # In the 1-norm.
-    concave: Array  # Whether the curvature is negative beyond doubt.
+    length: Array  # In the 1-norm.
+    concavity: Array  # The error in the gradient it would take to explain this by a convex loss.
 
 
-def chord(
-    objective: Objective,
-    old: Point,
-    new: Point,
-    scale: Array,
-    floor: Array,
-    also: Sequence[Array] = (),
-) -> tuple[Chord, list[Array]]:
-    """The chord from `old` to `new`, and the sums of `also`, which come from the same pass."""
-    eps, s = float(jnp.finfo(scale.dtype).eps), new.w - old.w
-    slope, curvature, distance, size, *sums = reduce_together(
-        [
-            s * old.slack,
-            s * (new.slack - old.slack),
-            abs(s),
-            abs(s) * (old.slack + new.slack),
-            *also,
-        ]
-    )
+def secant(
+    problem: Problem, old: Point, new: Point, reference: Array, also: Sequence[Array] = ()
+) -> tuple[Secant, list[Array]]:
+    """The segment from `old` to `new`, and the sums of `also`, which come from the same pass."""
+    eps, s = problem.eps, new.w - old.w
+    terms = [s * old.gradient, s * (new.gradient - old.gradient), abs(s)]
+    terms += [abs(s * old.gradient), abs(s * new.gradient), *also]
+    slope, curvature, length, before, after, *sums = reduce_together(terms)
     rise = slope + curvature / 2  # Exact for a quadratic.
-    if isinstance(objective, Smooth):
-        # Convexity puts the change between the two slopes. Outside them it is rounding error.
-        resolved = abs(new.value - old.value) > 64 * eps * abs(old.value)
-        change = (new.value - old.value) / scale
-        rise = jnp.where(resolved & (change >= slope) & (change <= slope + curvature), change, rise)
-    doubt = eps**0.5 * (distance + size) + 16 * floor * distance
-    return Chord(slope, curvature, rise, distance, curvature < -doubt), sums
+    doubt = eps**0.5 * (reference * length + before + after)
+    doubt += 32 * (old.rounding + new.rounding) * length
+    evidence = -curvature - doubt
+    if isinstance(problem.objective, Smooth):
+        # Convexity puts the change between the two slopes. Just outside them is rounding error.
+        change, magnitude = new.value - old.value, abs(old.value) + abs(new.value)
+        outside = jnp.maximum(slope - change, change - slope - curvature)
+        measured = (abs(change) > 32 * eps * magnitude) & (outside <= 0)
+        outside -= doubt + 1024 * (eps * (magnitude + reference) + old.rounding)
+        rise = jnp.where(measured | (outside > 0) | ~jnp.isfinite(rise), change, rise)
+        # Where a gradient explodes, as at a singular matrix, the loss may return anything.
+        wild = jnp.maximum(before, after) > 1e3 * (jnp.minimum(before, after) + reference * length)
+        absurd = wild & (new.gap > 1e3 * old.gap) & (change < 2 * slope)
+        rise = jnp.where(absurd, abs(change), rise)
+        evidence = jnp.where(wild, 0, jnp.minimum(evidence, outside))
+    concavity = jnp.where(evidence > 0, ratio(evidence, length), 0)
+    return Secant(slope, curvature, rise, length, concavity), sums
+
+
+def tie(problem: Problem, point: Point) -> Array:
+    """How far two values near this point's can differ through rounding alone."""
+    return 2 * point.rounding + 2 * problem.eps * abs(point.value)
+
+
+def improves(problem: Problem, best: Point, gap: Array, rise: Array) -> Array:
+    """Whether a point with this gap and rise is better: lower, or as low and better certified."""
+    slack = tie(problem, best)
+    lower = (rise < -slack) | ((rise <= slack) & (gap < best.gap))
+    return jnp.isfinite(gap) & (lower | jnp.isnan(best.gap))

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from mirrorjax._plumbing.export import serializable
+
 
 class Status(enum.IntEnum):
     """Why a solver stopped. `Solution.status` holds one of these as an integer.
@@ -34,22 +36,27 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "Met non-finite data. Check the objective and its gradient for NaN or infinity, and that "
-        "w0 is on the simplex and tol and the link's parameters are in range."
+        "w0 is in the domain, the domain is not empty, and tol and the link are in range."
     ),
     Status.NEGATIVE_CURVATURE: (
-        "Met negative curvature: the objective is not convex, so the gap certifies nothing. "
-        "Make Q positive semi-definite, for instance by adding a multiple of the identity."
+        "Met negative curvature: the objective is not convex. The weights are the best point "
+        "found. If `gap` is near 0 they are a stationary point, perhaps only a local minimum, so "
+        "try other starts. For solve_qp, which stops at once, make Q positive semi-definite, for "
+        "instance by adding a multiple of the identity."
     ),
 }
 
 
+@serializable
 class Solution(NamedTuple):
     """The result of `solve_qp` or `minimize`.
 
     Attributes:
-        weights: A point of the simplex, exactly 0 off its support. NaN for non-finite data.
+        weights: The best point found. A weight at a bound equals it exactly, wherever the loss
+            allows that. NaN for non-finite data.
         value: The objective there.
-        gap: The Frank–Wolfe gap w·g − min g. For a convex objective, value − optimum ≤ gap.
+        gap: The Frank–Wolfe gap, w·g − min v·g over the domain. For a convex objective,
+            value − optimum ≤ gap.
         steps: The steps taken.
         status: A `Status`, as an integer.
         converged: Whether the gap, from a freshly computed gradient, meets the tolerance.
@@ -60,7 +67,7 @@ class Solution(NamedTuple):
         [0.25 0.75] 0.875 True
     """
 
-    weights: Array
+    weights: Any
     value: Array
     gap: Array
     steps: Array

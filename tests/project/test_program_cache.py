@@ -10,7 +10,7 @@ import pytest
 
 import mirrorjax as mj
 from mirrorjax import geometry, links, scqp
-from mirrorjax._cache import BoundedJit, shapes
+from mirrorjax._plumbing.cache import BoundedJit, shapes
 
 W = np.full(5, 0.2)
 

@@ -44,3 +44,21 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
     return int(value)
+
+
+def snap(x: Any, low: Any, high: Any = np.inf, slack: Any = 1e-6) -> Any:
+    """`x`, moved onto the edge of [low, high] if rounding has put it just outside.
+
+    A schedule is computed in float32, and under `jit` can end beside its last value.
+    """
+    if not is_traced((x, low, high, slack)):
+        inside = np.clip(np.asarray(x), low, high)
+        near = (inside != x) & (abs(inside - x) <= slack)
+        if not near.any():
+            return x
+        snapped = np.where(near, inside, x)
+        return float(snapped) if isinstance(x, float) else snapped.astype(x.dtype)
+    fixed = jax.lax.stop_gradient(x)
+    inside = jax.lax.stop_gradient(jnp.clip(fixed, low, high))
+    # The difference is 0. It is there so that the derivative is that from inside the range.
+    return jnp.where(abs(inside - fixed) <= slack, inside + (x - fixed), x)

@@ -1,0 +1,1 @@
+"""JAX plumbing that every package shares. It knows nothing of simplices."""

@@ -1,0 +1,89 @@
+"""Batching rules of our own."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.control import where_needed, while_loop
+
+T = TypeVar("T")
+
+
+def in_blocks(function: Callable[..., T], width: int) -> Callable[..., T]:
+    """`function`, with a `vmap` of it taken `width` instances at a time on a CPU.
+
+    A block stays in the cache, and its loops wait for none but its own instances. The function
+    must not close over batched values.
+    """
+    blocked = jax.custom_batching.custom_vmap(function)
+
+    @blocked.def_vmap
+    def batched(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
+        whole = jax.vmap(function, tuple(jax.tree.map(lambda m: 0 if m else None, mapped)))
+
+        def block(rows: Array) -> T:
+            return whole(*jax.tree.map(lambda m, x: x[rows] if m else x, mapped, list(args)))
+
+        def blockwise() -> T:
+            count = math.ceil(size / width)
+            rows = jnp.minimum(jnp.arange(count * math.ceil(size / count)), size - 1)
+            results = jax.lax.map(block, rows.reshape(count, -1))
+            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
+
+        if jax.export.is_symbolic_dim(size) or size <= width:
+            result = whole(*args)
+        else:
+            result = jax.lax.platform_dependent(cpu=blockwise, default=lambda: whole(*args))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return blocked
+
+
+def only_where(function: Callable[[Any, T], T], width: int) -> Callable[[Array, Any, T], T]:
+    """(mask, data, state) ↦ `function(data, state)` where the mask holds, and else `state`.
+
+    On a CPU, a `vmap` of it gathers the instances that ask for it, `width` at a time. So a few
+    hard instances in a large batch cost no more than themselves.
+    """
+
+    def masked(mask: Array, data: Any, state: T) -> T:
+        return where_needed(mask, lambda: function(data, state), state)
+
+    gathering = jax.custom_batching.custom_vmap(masked)
+
+    @gathering.def_vmap
+    def batched(size: int, mapped: Any, mask: Array, data: Any, state: T) -> tuple[T, Any]:
+        def spread(is_mapped: bool, x: Array) -> Array:
+            return x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
+
+        mask, state = spread(mapped[0], mask), jax.tree.map(spread, mapped[2], state)
+        whole = jax.vmap(masked, (0, jax.tree.map(lambda m: 0 if m else None, mapped[1]), 0))
+
+        def block(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+            first, queue, state = carry
+            rows = jax.lax.dynamic_slice_in_dim(queue, first, width)
+            # A spare row is past the end. It repeats the block's first instance, and is dropped.
+            taken = jnp.where(rows < size, rows, rows[0])
+            part = jax.tree.map(lambda m, x: x[taken] if m else x, mapped[1], data)
+            new = whole(rows < size, part, jax.tree.map(lambda x: x[taken], state))
+            state = jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), state, new)
+            return first + width, queue, state
+
+        def blockwise() -> T:
+            (queue,) = jnp.nonzero(mask, size=size + width, fill_value=size)
+            count = jnp.sum(mask, dtype=jnp.int32)
+            return while_loop(lambda c: c[0] < count, block, (jnp.int32(0), queue, state))[2]
+
+        if jax.export.is_symbolic_dim(size) or size <= width:
+            result = whole(mask, data, state)
+        else:
+            result = jax.lax.platform_dependent(
+                cpu=blockwise, default=lambda: whole(mask, data, state)
+            )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return gathering

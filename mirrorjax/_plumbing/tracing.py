@@ -1,0 +1,144 @@
+"""A user's function as a pytree: the program it traces to, and the arrays that program reads.
+
+Two functions that trace to the same program are equal here, whatever objects they are. So a new
+lambda reuses the compiled solver, a changed object does not, and no closure is kept alive.
+"""
+
+import dataclasses
+import enum
+import functools
+import inspect
+import types
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from mirrorjax._plumbing.fingerprint import CUSTOM_RULES, contents, fingerprint, primitives
+from mirrorjax._plumbing.inputs import ARRAYS, as_array, is_pandas
+from mirrorjax._plumbing.sharding import vary, varying
+
+_IMMUTABLE = (int, str, bytes, complex, enum.Enum, types.NoneType)
+
+
+def full_precision() -> Any:
+    """Within this, products that ask for no precision avoid TF32 and bfloat16."""
+    return jax.default_matmul_precision("highest")
+
+
+class _Program:
+    """A jaxpr that is compared by what it computes. Its last `count` inputs are not data."""
+
+    def __init__(self, traced: Any, count: int) -> None:
+        j = traced.jaxpr  # It is built again without its constants, which may be tracers.
+        self.jaxpr = core.Jaxpr(j.constvars, j.invars, j.outvars, j.eqns, j.effects, j.debug_info)
+        self.types, self.output = [v.aval for v in (*j.constvars, *j.invars)], j.outvars[0].aval
+        self.primitives = frozenset(primitives(j))
+        self._key = fingerprint(j), self._rules(count) if self.primitives & CUSTOM_RULES else None
+        self._hash = hash(self._key)
+
+    def _rules(self, count: int) -> Hashable:
+        """The fingerprint of the custom derivative rules, which can read data of their own."""
+
+        def pull_back(*inputs: Array) -> Any:
+            value, back = jax.vjp(functools.partial(self, *inputs[:-count]), *inputs[-count:])
+            return back(value)
+
+        traced = jax.make_jaxpr(pull_back)(*self.types)
+        return fingerprint(traced.jaxpr), tuple(map(contents, traced.consts))
+
+    def __call__(self, *inputs: Array) -> Array:
+        split = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])[0]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Program) and self._key == other._key)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function of one pytree of arrays, with all else that it reads as leaves."""
+
+    data: list[Any]
+    program: _Program = dataclasses.field(metadata={"static": True})
+
+    @property
+    def has_custom_vjp(self) -> bool:
+        """Whether forward-mode differentiation is ruled out."""
+        return "custom_vjp_call" in self.program.primitives
+
+    def typed(self, x: Array) -> Array:
+        """`x` as the function's argument. In `shard_map`, a gradient in any other x is summed."""
+        return vary(x, varying(self.program.types[-1]))
+
+    def __call__(self, *arrays: Array) -> Array:
+        types = self.program.types
+        inputs = [vary(x, varying(t)) for x, t in zip([*self.data, *arrays], types, strict=True)]
+        mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
+        if mesh is None or jax.sharding.get_abstract_mesh().explicit_axes:
+            return self.program(*inputs)
+        # It was written for an explicit mesh, and is called where the compiler is in charge.
+        specs = tuple(t.sharding.spec for t in types)
+        explicit = jax.sharding.explicit_axes(
+            self.program.__call__, axes=mesh.explicit_axes, in_sharding=specs
+        )
+        return explicit(*inputs)
+
+
+def trace(
+    function: Callable[..., Any], args: tuple[Any, ...], x: Any, check: Callable[[Any], None]
+) -> Traced:
+    """x ↦ function(x, *args), as a function of the leaves of x. `check` sees the result's shape.
+
+    Arrays and floats among `args` are data, also within a callable pytree or the pytree that a
+    method belongs to. A plain function of such arguments is traced once, as `jit` would. Any
+    other object could have changed since, so a call that involves one is traced every time.
+    """
+    before: tuple[Any, ...] = ()
+    if inspect.ismethod(function) and not jax.tree_util.all_leaves([function.__self__]):
+        function, before = function.__func__, (function.__self__,)
+    elif isinstance(function, jax.tree_util.Partial) and not function.keywords:
+        function, before = function.func, function.args
+    elif not jax.tree_util.all_leaves([function]):
+        function, before = _apply, (function,)
+
+    leaves, structure = jax.tree.flatten((before, args))
+    leaves = [as_array("args", leaf) if is_pandas(leaf) else leaf for leaf in leaves]
+    data = [leaf for leaf in leaves if isinstance(leaf, _DATA)]
+    static = tuple(None if isinstance(leaf, _DATA) else (type(leaf), leaf) for leaf in leaves)
+    plain = isinstance(function, types.FunctionType) and function is not _apply
+    with full_precision():
+        if plain and all(leaf is None or isinstance(leaf[1], _IMMUTABLE) for leaf in static):
+            if function not in _TRACERS:
+                call = functools.partial(_call, weakref.ref(function))
+                _TRACERS[function] = jax.make_jaxpr(call, static_argnums=0, return_shape=True)
+            traced, result = _TRACERS[function]((structure, static), data, x)
+        else:
+            call = functools.partial(_call, lambda: function, (structure, static))
+            traced, result = jax.make_jaxpr(call, return_shape=True)(data, x)
+        check(result)
+        if traced not in _PROGRAMS:
+            _PROGRAMS[traced] = _Program(traced, len(jax.tree.leaves(x)))
+    return Traced([*traced.consts, *data], _PROGRAMS[traced])
+
+
+_DATA = (float, *ARRAYS)
+_TRACERS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_PROGRAMS: weakref.WeakKeyDictionary[Any, _Program] = weakref.WeakKeyDictionary()
+
+
+def _apply(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args)
+
+
+def _call(function: Callable[[], Any], layout: Any, data: list[Any], x: Any) -> Any:
+    (structure, static), rest = layout, iter(data)
+    before, args = structure.unflatten(next(rest) if s is None else s[1] for s in static)
+    return function()(*before, x, *args)

@@ -1,0 +1,171 @@
+"""The one scalar λ in every exact projection, found by safeguarded Newton steps and no sort."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.checks import nan_unless
+from mirrorjax._plumbing.control import where_needed, while_loop
+from mirrorjax._plumbing.fused import ratio, reduce_together
+from mirrorjax.geometry._slices import Axes
+
+if TYPE_CHECKING:
+    from mirrorjax.geometry._domain import Bounded
+
+Elementwise = Callable[[Array], Array]
+
+_MAX_STEPS = 200
+
+
+def shift_onto_simplex(
+    step: Elementwise, mobility: Elementwise, reach: Elementwise, u: Array, guess: Array, axes: Axes
+) -> Array:
+    """`step(u − λ)` for the λ at which each slice sums to 1.
+
+    Args:
+        step: The new weights after an update. Elementwise and non-decreasing.
+        mobility: The derivative of `step`, as a function of the new weights.
+        reach: The inverse of `step`: the update that takes each entry to a given weight.
+        u: The update.
+        guess: A guess of λ.
+        axes: The axes of one simplex.
+    """
+    total = functools.partial(jnp.sum, axis=axes, keepdims=True)
+    one = jnp.ones((1,) * u.ndim, u.dtype)
+    to_one, to_share = reach(one), reach(one / math.prod(u.shape[a] for a in axes))
+
+    def bracket(u: Array) -> tuple[Array, Array]:
+        # At the lower end one weight is 1; at the upper end none is above 1/n.
+        low, high = (jnp.max(u - x, axes, keepdims=True) for x in (to_one, to_share))
+        return jax.lax.stop_gradient((low, high))
+
+    # Move a huge λ into u, where it cancels exactly, and leave a small one alone.
+    offset = jnp.clip(0, *bracket(u))
+    u = u - offset
+
+    def weights(level: Array) -> Array:
+        return step(u - level)
+
+    def slopes(x: Array) -> Array:
+        return jnp.where(x > 0, mobility(x), 0)
+
+    level, _ = _find_level(weights, slopes, one, one, guess - offset, *bracket(u), axes)
+    x = weights(level)
+    return x / total(x)
+
+
+def shift_into_bounds(
+    domain: Bounded,
+    step: Elementwise,
+    mobility: Elementwise,
+    reach: Elementwise,
+    u: Array,
+    guess: Array,
+) -> Array:
+    """`step(u − λ)`, clipped, for the λ at which it lies in `domain`. NaN if there is none."""
+    fixed, axes, eps = jax.lax.stop_gradient(domain), domain.axes, float(jnp.finfo(u.dtype).eps)
+
+    def weights(level: Array) -> Array:
+        return domain.clip(step(u - level))
+
+    def slopes(x: Array) -> Array:
+        return jnp.where((x > fixed.lower) & (x < fixed.upper), mobility(x), 0)
+
+    # At the lower end every weight that can move is at its cap. At the upper end none is above
+    # its place in a point of the domain.
+    full, spread = (
+        jax.lax.stop_gradient(u - reach(x)) for x in (fixed.lower + fixed.width, fixed.interior(u))
+    )
+    ends = [jnp.where((fixed.width > 0) & jnp.isfinite(x), x, jnp.inf) for x in (full, -spread)]
+    low, high = (
+        jnp.expand_dims(jnp.where(x < jnp.inf, x, 0), axes) for x in reduce_together((), ends, axes)
+    )
+    size = fixed.mass + fixed.sum(abs(fixed.lower))
+    level, (low, high) = _find_level(weights, slopes, domain.total, size, guess, low, -high, axes)
+    x = weights(level)
+
+    def closed(x: Array, direction: Array) -> Array:
+        """`x`, moved along a direction until its sum is right."""
+        return x + direction * ratio(fixed.total - fixed.sum(x), fixed.sum(direction))
+
+    def between_ends() -> Array:
+        least, most = jax.lax.stop_gradient((weights(high), weights(low)))
+        within = fixed.sum(most) >= fixed.total - 1024 * eps * size
+        return nan_unless(within, fixed.clip(closed(least, most - least)))
+
+    # The sum is now off by a rounding error, unless λ is so large that the next float overshoots.
+    found = jax.lax.stop_gradient(x)
+    coarse = ~(abs(fixed.sum(found) - fixed.total) <= 256 * eps * size)
+    exact = where_needed(coarse, between_ends, fixed.clip(closed(found, slopes(found))))
+    return exact + (x - found)  # The difference is 0, and carries the derivative.
+
+
+class _Search(NamedTuple):
+    level: Array
+    low: Array
+    high: Array
+    last_excess: Array
+    going: Array
+
+
+def _find_level(
+    weights: Elementwise,
+    slopes: Elementwise,
+    total: Array,
+    size: Array,
+    guess: Array,
+    low: Array,
+    high: Array,
+    axes: Axes,
+) -> tuple[Array, tuple[Array, Array]]:
+    """The λ at which `weights(λ)` sums to `total`, to rounding at this `size`; and its bracket."""
+    eps = float(jnp.finfo(guess.dtype).eps)
+
+    def refine(carry: tuple[Array, int]) -> tuple[Array, int]:
+        s, x = _Search(*carry[0]), weights(carry[0][0])
+        mass, slope = (jnp.expand_dims(y, axes) for y in reduce_together([x, slopes(x)], (), axes))
+        excess, going = mass - total, s.going > 0
+        low = jnp.where(going & (excess > 0), s.level, s.low)
+        high = jnp.where(going & ~(excess > 0), s.level, s.high)
+        # A step too short to change λ would leave the bracket open on one side.
+        newton = s.level + jnp.sign(excess) * jnp.maximum(abs(excess) / slope, eps * abs(s.level))
+        trusted = (newton > low) & (newton < high) & (abs(excess) < 0.75 * s.last_excess)
+        level = jnp.where(trusted, newton, _between(low, high))
+        going &= (abs(excess) > 4 * eps * size) & (level > low) & (level < high)
+        # Once Newton stops helping this close to the answer, what is left is rounding.
+        going &= (abs(excess) > 256 * eps * size) | trusted
+        last = jnp.where(trusted, abs(excess), jnp.inf)
+        new = _Search(jnp.where(going, level, s.level), low, high, last, going.astype(x.dtype))
+        return jnp.stack(new), carry[1] + 1
+
+    def solve(_excess: Elementwise, level: Array) -> tuple[Array, tuple[Array, Array]]:
+        margin, one = 4 * eps * jnp.maximum(abs(low), abs(high)), jnp.ones_like(level)
+        start = jnp.stack(_Search(level, low - margin, high + margin, jnp.inf * one, one))
+        end, _ = while_loop(lambda c: (c[1] < _MAX_STEPS) & (c[0][-1] > 0), refine, (start, 0))
+        return end[0], (end[1], end[2])
+
+    return jax.lax.custom_root(
+        lambda level: jnp.sum(weights(level), axes, keepdims=True) - total,
+        jax.lax.stop_gradient(jnp.clip(jnp.where(jnp.isfinite(guess), guess, 0), low, high)),
+        solve,
+        lambda linear, b: ratio(-b, -linear(jnp.ones_like(b))),
+        has_aux=True,
+    )
+
+
+def _between(low: Array, high: Array) -> Array:
+    """The middle of a bracket, by magnitude while it spans several orders of it."""
+    wide = high - low > 16 * (1 + jnp.minimum(abs(low), abs(high)))
+
+    def magnitude(x: Array) -> Array:
+        return jnp.sign(x) * jnp.log(1 + abs(x))
+
+    middle = (magnitude(low) + magnitude(high)) / 2
+    return jnp.where(wide, jnp.sign(middle) * (jnp.exp(abs(middle)) - 1), low / 2 + high / 2)

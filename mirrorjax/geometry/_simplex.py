@@ -1,0 +1,146 @@
+"""`Simplex`, the user's description of where weights live, and its checks."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mirrorjax._plumbing.checks import is_false, is_traced
+from mirrorjax._plumbing.inputs import as_array, check_labels, is_pandas
+from mirrorjax.geometry._slices import Axes
+
+_FIELDS = ("lower", "upper", "total")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True)
+class Simplex:
+    """The weights with lower ≤ w ≤ upper and Σw = total. Pass it as `domain=`.
+
+    It is a pytree, so its fields can be traced, vmapped and differentiated. A link acts on
+    w − min(lower, 0), since logarithms take no negative weights.
+
+    Attributes:
+        lower: A finite number, or an array, list or Series that broadcasts against the weights.
+        upper: Likewise, and it may be infinite. None is no cap.
+        total: A number, or an array with an entry for each simplex.
+
+    Example:
+        >>> print(mj.solve_qp(jnp.diag(jnp.array([1.0, 2, 2])), domain=mj.Simplex(upper=0.4)).weights)
+        [0.4 0.3 0.3]
+    """
+
+    lower: Any = 0.0
+    upper: Any = None
+    total: Any = 1.0
+
+    def __post_init__(self) -> None:
+        check_labels(lower=self.lower, upper=self.upper)
+        for name in _FIELDS:
+            value = getattr(self, name)
+            if value is not None and not isinstance(value, int | float):
+                array = as_array(name, value)
+                # A Series stays one until it is flattened, so that solvers can check its labels.
+                vars(self)[name] = value if is_pandas(value) else array
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        fields = ((name, getattr(self, name)) for name in _FIELDS)
+        key = jax.tree_util.GetAttrKey
+        return [(key(name), as_array(name, x) if is_pandas(x) else x) for name, x in fields], None
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return [x for _, x in self.tree_flatten_with_keys()[0]], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Iterable[Any]) -> "Simplex":
+        self = object.__new__(cls)  # The constructor must not see placeholders.
+        vars(self).update(zip(_FIELDS, children, strict=True))
+        return self
+
+
+jax.export.register_pytree_node_serialization(
+    Simplex,
+    serialized_name="mirrorjax.Simplex",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: None,
+)
+
+
+def domains_for(domain: Any, weights: Any) -> list[Simplex | None]:
+    """The domain of each leaf, given one for all or a pytree of them that is a prefix."""
+
+    def is_one(x: Any) -> bool:
+        return x is None or isinstance(x, Simplex)
+
+    domains, structure = jax.tree.flatten(check_domain(domain), is_leaf=is_one)
+    try:
+        parts = structure.flatten_up_to(weights)
+    except ValueError as error:
+        raise ValueError(
+            f"domain must be one Simplex, or a pytree of them shaped as the weights are: {error}"
+        ) from error
+    return [one for one, part in zip(domains, parts, strict=True) for _ in jax.tree.leaves(part)]
+
+
+def check_domain(domain: Any, single: bool = False) -> Any:
+    """Returns `domain`, if it is None, a `Simplex` or, unless `single`, a pytree of those."""
+    leaves = jax.tree.leaves(domain, is_leaf=lambda x: single or isinstance(x, Simplex))
+    if not all(x is None or isinstance(x, Simplex) for x in leaves):
+        raise TypeError(f"domain must be a Simplex, as in mj.Simplex(upper=0.1), got {domain!r}.")
+    return domain
+
+
+def fields(simplex: Simplex, shape: tuple[int, ...], axes: Axes, xp: Any, dtype: Any) -> list[Any]:
+    """`lower` and `upper` in the weights' shape, and `total` in that of their sums."""
+    sums = tuple(1 if a in axes else size for a, size in enumerate(shape))
+    batch = tuple(size for a, size in enumerate(shape) if a not in axes)
+    arrays = []
+    for name, x, default in zip(_FIELDS, simplex.tree_flatten()[0], (0, np.inf, 1), strict=True):
+        x = xp.asarray(default if x is None else x, dtype)
+        goal = shape if name != "total" else sums if x.ndim == len(shape) else batch
+        fits = all(a in (1, b) for a, b in zip(x.shape[::-1], goal[::-1], strict=False))
+        if x.ndim > len(goal) or not fits:
+            each = "simplex" if name == "total" else "weight"
+            raise ValueError(
+                f"The domain's {name} has shape {x.shape}, but the weights have shape {shape}. "
+                f"Pass one number, or one for each {each}, and use jax.vmap for a batch."
+            )
+        arrays.append(xp.broadcast_to(x, goal).reshape(sums if name == "total" else shape))
+    return arrays
+
+
+def resolution(simplex: Simplex, dtype: Any) -> float:
+    """The relative error that rounding can leave in a sum of bounds."""
+    dtypes = [x.dtype for x in jax.tree.leaves(simplex) if hasattr(x, "dtype")]
+    floats = [x for x in (dtype, *dtypes) if jnp.issubdtype(x, jnp.floating)]
+    return max(float(jnp.finfo(x).eps) * (4 if jnp.finfo(x).bits > 16 else 0.5) for x in floats)
+
+
+def check_feasible(simplex: Simplex | None, shape: tuple[int, ...], axes: Axes, dtype: Any) -> None:
+    """Raises if the domain is known to be empty, or not to fit weights of this shape."""
+    if simplex is None or is_traced(simplex) or not all(isinstance(n, int) for n in shape):
+        return
+    lower, upper, total = fields(simplex, shape, axes, np, float)
+    if is_false(np.isfinite(lower) & np.isfinite(total) & ~np.isnan(upper)):
+        raise ValueError(
+            "The domain's lower and total must be finite, and upper must not be NaN. "
+            "For no lower bound, pass one that no weight will reach."
+        )
+    if is_false(lower <= upper):
+        index = tuple(np.argwhere(lower > upper)[0].tolist())
+        raise ValueError(
+            f"The domain is empty: lower is {lower[index]:g} and upper {upper[index]:g} at index "
+            f"{index}. Make lower at most upper."
+        )
+    slack = resolution(simplex, jax.dtypes.canonicalize_dtype(dtype))
+    for name, bound, sign, side in (("lower", lower, 1, "above"), ("upper", upper, -1, "below")):
+        sums = bound.sum(axes, keepdims=True)
+        empty = sign * (sums - total) > slack * abs(bound).sum(axes, keepdims=True)
+        if empty.any():
+            raise ValueError(
+                f"The domain is empty: {name} sums to {sums[empty][0]:.15g}, which is {side} the "
+                f"total of {total[empty][0]:.15g}. Loosen {name}, or change total."
+            )

@@ -1,0 +1,135 @@
+"""What a step does with a link: the mirror step, its projection, and the care of zeros."""
+
+import dataclasses
+import math
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.control import any_instance, cond
+from mirrorjax._plumbing.fused import ratio
+from mirrorjax.geometry._domain import Domain, Standard
+from mirrorjax.geometry._entmax import entmax_step
+from mirrorjax.geometry._level import Elementwise, shift_into_bounds, shift_onto_simplex
+from mirrorjax.links import Dual, Tsallis
+from mirrorjax.links.internal import MirrorMap
+
+Projection = Literal["rescale", "bregman"] | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """Where and how a step is taken: Nemirovski's proximal setup.
+
+    Attributes:
+        f: The link.
+        domain: The domain of the weights, which knows their axes.
+        projection: How a step returns to the domain.
+        euclidean: Whether the link is known to be the Euclidean one, which has a faster step.
+        entmax: Whether it is known to be Tsallis's with q = 0, ½ or 1, which have one too.
+    """
+
+    f: MirrorMap
+    domain: Domain
+    projection: Projection = dataclasses.field(default="bregman", metadata={"static": True})
+    euclidean: bool = dataclasses.field(default=False, metadata={"static": True})
+    entmax: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def height(self, w: Array) -> Array:
+        """The weights as the link sees them: measured from the domain's origin."""
+        if isinstance(self.domain, Standard):
+            return w
+        # A weight that rounding has put on a negative bound must be able to leave it.
+        origin = self.domain.origin
+        least = -float(jnp.finfo(w.dtype).eps) * origin
+        lifted = (w - origin < least) & jnp.logical_not(self.f.finite_at_zero(w.dtype))
+        return jnp.where(lifted, least, jnp.where(w < origin, 0, w - origin))
+
+    def mobility(self, w: Array) -> Array:
+        """How far each weight moves for a unit of update, to first order."""
+        return jnp.ones_like(w) if self.euclidean else self.f.mobility(self.height(w))
+
+    def exact_step(self, w: Array, u: Array) -> Array:
+        """The mirror step f⁻¹(f(w) + u) followed by the Bregman projection."""
+        if self.euclidean:
+            return self.domain.project(w + u)
+        if self.entmax and isinstance(self.domain, Standard) and w.ndim == 1:
+            assert isinstance(self.f.link, Tsallis)
+            return entmax_step(w, u, jnp.asarray(self.f.link.q))
+        fixed, start = jax.lax.stop_gradient((self, w))
+        height, before = self.height(w), fixed.f.forward(fixed.height(start))
+        return self.shifted(
+            lambda u: self.domain.origin + translate(self.f, height, u),
+            fixed.mobility,
+            lambda x: fixed.f.forward(x - fixed.domain.origin) - before,
+            start,
+            u,
+        )
+
+    def shifted(
+        self, step: Elementwise, mobility: Elementwise, reach: Elementwise, w: Array, u: Array
+    ) -> Array:
+        """`step(u − λ)` for the λ that puts it in the domain, as in `shift_onto_simplex`."""
+        domain = self.domain
+        # To first order, λ is the mean of u weighted by how freely each weight moves.
+        free = jnp.where(domain.margin(w) > 0, mobility(w), 0)
+        guess = ratio(domain.sum(free * u), domain.sum(free))
+        if isinstance(domain, Standard):
+            return shift_onto_simplex(step, mobility, reach, u, guess, domain.axes)
+        return shift_into_bounds(domain, step, mobility, reach, u, guess)
+
+    def lasting_step(self, w: Array, u: Array) -> Array:
+        """`exact_step`, for a method that must be able to bring any weight back.
+
+        A weight so small that the link would take many steps to move it is lifted first.
+        """
+        if self.euclidean:
+            return self.exact_step(w, u)
+        least = float(jnp.finfo(w.dtype).eps) ** 2 * self.domain.mass
+        stuck = (w < least) & (self.domain.origin == 0) & (least <= self.domain.upper)
+        w = jnp.where(stuck & jnp.logical_not(self.f.finite_at_zero(w.dtype)), least, w)
+        return self.kept_alive(w, self.exact_step(w, u))
+
+    def kept_alive(self, w: Array, new: Array) -> Array:
+        """`new`, unless it underflowed to a zero that the link can neither reach nor leave."""
+        if self.euclidean:
+            return new
+        tiny = float(jnp.finfo(w.dtype).tiny)
+        lost = (new < tiny) & (w > 0) & jnp.logical_not(self.f.finite_at_zero(w.dtype))
+        return jnp.where(lost & (self.domain.origin == 0), tiny, new)
+
+
+def translate(f: MirrorMap, w: Array, u: Array) -> Array:
+    """The mirror step f⁻¹(f(w) + u), clipped at 0."""
+    return grown(*f.translate(w, u))
+
+
+def grown(base: Array, growth: Array | None) -> Array:
+    """base · exp(growth)."""
+    if growth is None:
+        return base
+    # Two half steps reach from the smallest weight to the largest without overflow.
+    half = jnp.exp(jnp.minimum(growth / 2, math.log(jnp.finfo(base.dtype).max) - 1))
+    return base * half * half
+
+
+def translate_with_fallback(f: MirrorMap, w: Array, u: Array) -> tuple[Array, Array | None]:
+    """`f.translate` as the paper takes it: where f(w) + u ≤ 0, DMD takes GEG's step instead."""
+    if not isinstance(f.link, Dual):
+        return f.translate(w, u)
+    primal, (new, change) = MirrorMap(f.link.link), f.translate_dual(w, u)
+    # Up to q = ½, an update that large takes any weight to 0 in GEG as well.
+    possible = primal.link.q > 0.5 if isinstance(primal.link, Tsallis) else primal.increases()
+    if possible is False:
+        return new, None
+
+    def with_fallback() -> Array:
+        needed = (change <= -1) & possible
+        fallback = translate(primal, jnp.where(needed, w, 1), jnp.where(needed, u, 0))
+        return jnp.where(needed, fallback, new)
+
+    wanted = any_instance(possible) & any_instance(~(jnp.min(change) > -1))
+    return cond(wanted, with_fallback, new), None

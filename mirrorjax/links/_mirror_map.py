@@ -1,0 +1,65 @@
+"""A link's mathematics, for code that is already compiled and has checked its input."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import DTypeLike
+
+from mirrorjax.links._base import Link
+from mirrorjax.links._dual import Dual
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MirrorMap:
+    """The function f of a link, in one dtype, without the `jit` and checks of its public methods.
+
+    This is all that other packages see of a link's insides. `Link` itself gains no public names,
+    which could collide with the fields of users' subclasses.
+    """
+
+    link: Link
+
+    @classmethod
+    def of(cls, link: Link, dtype: DTypeLike) -> "MirrorMap":
+        return cls(link._astype(dtype))
+
+    def forward(self, w: Array) -> Array:
+        return self.link._forward(w)
+
+    def derivative(self, w: Array) -> Array:
+        return self.link._derivative(w)
+
+    def mobility(self, w: Array) -> Array:
+        """1 / f′(w), the inverse of the link's metric."""
+        return self.link._mobility(w)
+
+    def potential(self, w: Array) -> Array:
+        return self.link._potential(w)
+
+    def slope(self, t: Array) -> Array:
+        """G′(t)."""
+        return self.link._slope(t)
+
+    def translate(self, w: Array, u: Array) -> tuple[Array, Array | None]:
+        """f⁻¹(f(w) + u), clipped at 0, as `base · exp(growth)` or as `base` with no growth."""
+        return self.link._translate(w, u)
+
+    def translate_dual(self, w: Array, u: Array) -> tuple[Array, Array]:
+        """For a `Dual` link: f⁻¹(f(w) + u), clipped at 0, and u / f(w)."""
+        assert isinstance(self.link, Dual)
+        return self.link._translate_dual(w, u)
+
+    def finite_at_zero(self, dtype: DTypeLike) -> Any:
+        """Whether f(0) is finite, so that a finite step can reach 0 and leave it."""
+        return isinstance(self.link, Dual) or self.link._range(dtype)[0] > -float("inf")
+
+    def increases(self) -> Any:
+        """Whether f increases on (0, 1]."""
+        return self.link._increases()
+
+    def is_euclidean(self) -> Any:
+        """Whether f(w) is w plus a constant."""
+        return self.link._is_euclidean()

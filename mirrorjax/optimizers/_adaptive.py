@@ -1,0 +1,197 @@
+"""`adaptive`: mirror descent that finds its rate from noisy gradients."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import chex
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from mirrorjax._plumbing.checks import nan_unless
+from mirrorjax._plumbing.export import serializable
+from mirrorjax._plumbing.fused import ratio, reduce_together, root
+from mirrorjax.geometry.internal import Axes, Axis, Domain, Setup, Simplex
+from mirrorjax.links import Link
+from mirrorjax.optimizers._alias import choose_link
+from mirrorjax.optimizers._rules import centred
+from mirrorjax.optimizers._slicewise import per_slice, slicewise
+from mirrorjax.optimizers._transform import transformation
+
+_FIRST_RADIUS = 1e-2  # As a fraction of the weights' own length.
+_WINDOW = 50  # About how many gradients, or outliers, a running mean remembers.
+_CLIP = 2.0, 32.0  # In typical norms, for outliers that are symmetric and that are one-sided.
+_PRIOR = 4  # Outliers count as symmetric until more than this many have said otherwise.
+_WARM_UP = 8  # In this many steps, a far smaller gradient shows the earlier ones to be outliers.
+_KEPT = 2.0**-10  # The least fraction of a weight that survives a step.
+
+
+@serializable
+class AdaptiveState(NamedTuple):
+    """The state of `adaptive`. Every field but `count` is a pytree like the weights.
+
+    Attributes:
+        count: The number of steps taken.
+        weights: As in `MirrorState`.
+        rounded: As in `MirrorState`.
+        rate: For each simplex, the rate of its last step, `learning_rate` included.
+        start: The first weights.
+        radius: The largest squared distance from them so far.
+        typical: The running mean of the clipped gradients' norms, over 4.
+        energy: The sum of `radius` times each squared norm, in units of `typical` squared.
+        seen: How many gradients were not 0, up to the running mean's window.
+        outliers: A fading count of the gradients well above `typical`.
+        skew: A fading sum of their signs.
+    """
+
+    count: Array  # type: ignore[assignment]  # The name optax uses, though tuples have one too.
+    weights: optax.Params
+    rounded: optax.Params
+    rate: Any
+    start: Any
+    radius: Any
+    typical: Any
+    energy: Any
+    seen: Any
+    outliers: Any
+    skew: Any
+
+
+def adaptive(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    q: chex.Numeric | None = None,
+    *,
+    link: Link | None = None,
+    axis: Axis = (-1,),
+    domain: Simplex | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Mirror descent with nothing to tune, for minibatch and noisy gradients.
+
+    Its rate is the distance over weighted gradients (DoWG), measured in the link's metric. With
+    r the largest distance from the start so far,
+
+    $$
+    \\eta_t = \\frac{r_t^2}{\\sqrt{\\sum_{k \\le t} r_k^2 \\, \\lVert g_k \\rVert^2}}.
+    $$
+
+    A gradient far above the running mean of the norms is clipped: hard if such outliers are
+    symmetric, and gently if they are one-sided, as a likelihood's are, since clipping those would
+    bias the answer. Weights come within rounding of 0 but never reach it, where a logarithm in the
+    loss would be infinite.
+
+    Args:
+        learning_rate: Multiplies the rate that it finds. For the best final loss, pass
+            `optax.linear_schedule(1.0, 0.0, steps)`.
+        q: Short for `link=Tsallis(q)`. With neither, q is ½.
+        link: Any link that `geg` takes, or a `Dual` one.
+        axis: The axis or axes of one simplex. Each simplex adapts by itself.
+        domain: Bounds and a total, as a `Simplex` or a pytree of them.
+
+    Example:
+        >>> optimizer, w = mj.adaptive(optax.linear_schedule(1.0, 0.0, 200)), jnp.full(2, 0.5)
+        >>> state = optimizer.init(w)
+        >>> for sample in jnp.eye(2)[jnp.array([0, 1, 1, 1] * 50)]:
+        ...     updates, state = optimizer.update(w - sample, state, w)
+        ...     w = optax.apply_updates(w, updates)
+        >>> print(w.round(2))
+        [0.25 0.75]
+
+    References:
+        Khaled, Mishchenko and Jin, *DoWG unleashed*, 2023.
+    """
+    return transformation(_Adaptive(), choose_link(q, link, 0.5), learning_rate, axis, domain)
+
+
+class _Slice(NamedTuple):
+    """The memory of one simplex: the last fields of `AdaptiveState`."""
+
+    rate: Array
+    start: Array
+    radius: Array
+    typical: Array
+    energy: Array
+    seen: Array
+    outliers: Array
+    skew: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Adaptive:
+    State: ClassVar[Any] = AdaptiveState
+
+    def start(self, link: Link, w: Array, axes: Axes) -> _Slice:
+        return _Slice(*(jnp.copy(w) if x == "start" else per_slice(w, axes) for x in _Slice._fields))
+
+    def step(self, setup: Setup, w: Array, g: Array, rate: Array, memory: Any) -> tuple[Array, Any]:
+        def one(setup: Setup, w: Array, g: Array, old: _Slice) -> tuple[Array, _Slice]:
+            return _step_slice(setup, w, g, rate, old)
+
+        return slicewise(one, setup, w, g, _Slice(*memory), ("start",))
+
+
+def _step_slice(
+    setup: Setup, w: Array, g: Array, factor: Array, old: _Slice
+) -> tuple[Array, _Slice]:
+    domain, inner = setup.domain, setup.domain.interior(w)
+    above, mean = centred(domain, w, g, jnp.ones_like(w, bool))
+    size = jnp.max(above)
+    direction = ratio(above - mean, size)
+
+    # A small weight is counted as a larger one, since its gradient may be about to make it so.
+    mobility = setup.mobility(jnp.maximum(w, inner))
+    weighted = jnp.where(domain.lower < domain.upper, mobility, 0) * direction
+    square, signed, distance, length = reduce_together(
+        [
+            weighted * direction,
+            weighted * abs(direction),
+            ratio((w - old.start) ** 2, setup.mobility((w + old.start) / 2)),
+            ratio((inner - domain.lower) ** 2, setup.mobility(inner)),
+        ]
+    )
+    norm = jnp.minimum(size * root(square), float(jnp.finfo(w.dtype).max))
+    relative, state = _clipped_norm(norm, ratio(signed, square), old)
+    radius = jnp.maximum(jnp.maximum(old.radius, distance), _FIRST_RADIUS**2 * length)
+    energy = state.energy + radius * relative**2
+    rate = factor * ratio(radius, root(energy))
+
+    new = setup.lasting_step(w, -rate * relative * ratio(direction, root(square)))
+    least = jnp.maximum(_KEPT * w, float(jnp.finfo(w.dtype).eps) ** 2 * inner)
+    new = _rebalanced(domain, jnp.where((domain.lower == 0) & (new < least), least, new))
+    state = state._replace(rate=ratio(rate / 4, state.typical), radius=radius, energy=energy)
+    return nan_unless(jnp.all(jnp.isfinite(g)), new), state
+
+
+def _rebalanced(domain: Domain, w: Array) -> Array:
+    """`w`, with a small excess taken from its weights in proportion to their heights."""
+    height = w - domain.lower
+    free = jnp.where(w < domain.upper, height, 0)
+    excess = domain.sum(w) - domain.total
+    # Weights stay on their caps, unless the others cannot cover more than a rounding error.
+    rounding = 8 * float(jnp.finfo(w.dtype).eps) * domain.sum(abs(w))
+    share = jnp.where((domain.sum(free) > 4 * excess) | (excess < rounding), free, height)
+    return w - share * jnp.clip(ratio(excess, domain.sum(share)), 0, 0.25)
+
+
+def _clipped_norm(norm: Array, sign: Array, old: _Slice) -> tuple[Array, _Slice]:
+    """The clipped norm in units of the new `typical`, and the state with its statistics updated."""
+    gentle = _CLIP[1]
+    misled = (old.seen < _WARM_UP) & (norm > 0) & (norm < old.typical / gentle)
+    typical = jnp.where((old.seen == 0) | misled, norm, old.typical)
+
+    outlier, fade = norm / _CLIP[0] > typical, 1 - 1 / _WINDOW
+    outliers = jnp.where(outlier, fade * old.outliers + 1, old.outliers)
+    skew = jnp.where(outlier, fade * old.skew + sign, old.skew)
+    limit = _CLIP[0] + (gentle - _CLIP[0]) * (skew / (outliers + _PRIOR)) ** 2
+    clipped = ratio(jnp.where(norm / limit > typical, limit * typical, norm), typical)
+
+    seen = jnp.where(norm > 0, jnp.minimum(old.seen + 1, _WINDOW), old.seen)
+    change = jnp.where(norm > 0, 1 + ratio(clipped - 1, seen), 1)
+    largest = float(jnp.finfo(norm.dtype).max)
+    state = old._replace(
+        typical=jnp.minimum(typical * change, largest),
+        energy=jnp.minimum(old.energy / change**2, largest**0.5),
+        seen=seen,
+        outliers=outliers,
+        skew=skew,
+    )
+    return clipped / change, state

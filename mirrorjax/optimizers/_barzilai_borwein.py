@@ -1,0 +1,71 @@
+"""The rate and geometry rule of `spectral` and of the solvers' gradient steps.
+
+With s and y the last change in the weights and in the gradient, and m the link's mobility, the
+two Barzilai–Borwein rates are long = Σ s²/m ÷ s·y and short = s·y ÷ Σ m (y − ȳ)². They are
+alternated as in the adaptive (ABB) method, under a non-monotone line search.
+
+Rates and scores are vectors, with an entry for each geometry to choose among.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.fused import ratio, root
+
+CANDIDATES = 1, 0.5, 0  # The values of q to choose among, with ties going to the first.
+_FADE = 0.9  # How much of the allowance is left after a step.
+_ARMIJO = 1e-4
+
+
+def secant_terms(s: Array, y: Array, mobility: Array, free: Array) -> list[Array]:
+    """Arrays whose sums go to `secant_rates`. `free` marks the weights that no bound holds."""
+    weight = jnp.where(free, mobility, 0)
+    return [ratio(s * s, mobility), weight, weight * y, weight * y * y]
+
+
+def secant_rates(curvature: Array, sums: list[Array]) -> tuple[Array, Array]:
+    """The long and the short rate, given s·y. Both are 0 unless that is positive."""
+    length, weight, first, second = sums
+    long = ratio(length, curvature)
+    variance = second - first * ratio(first, weight)
+    return long, jnp.where(long > 0, jnp.minimum(ratio(curvature, variance, long), long), 0)
+
+
+def acceptable(rise: Array, slope: Array, allowance: Array) -> Array:
+    """Whether a step keeps the loss under a fading maximum of its past, `allowance` above it."""
+    return rise <= allowance + _ARMIJO * slope
+
+
+def next_allowance(allowance: Array, rise: Array) -> Array:
+    return _FADE * (allowance - rise)
+
+
+def after_acceptance(rate: Array, long: Array, short: Array, growth: float) -> Array:
+    """The short rate if it is far below the long one, and else the long one.
+
+    Along a line without curvature the rate grows by `growth`.
+    """
+    chosen = jnp.where(short < long / 2, short, long)
+    return jnp.where((long > 0) & (long < jnp.inf), chosen, growth * rate)
+
+
+def after_rejection(rate: Array, long: Array) -> Array:
+    """A lower rate: the one that would have minimized a quadratic, within limits."""
+    return jnp.where(long > 0, jnp.clip(long, rate / 1e3, rate / 2), rate / 4)
+
+
+def rescored(scores: Array, long: Array, short: Array, accepted: Array) -> Array:
+    """How well each geometry has fitted lately. The last step used the one with the top score.
+
+    short / long is 1 where the loss looks round in a metric, so the score is a fading sum of its
+    logarithm. A geometry whose step was rejected loses a point.
+    """
+    fit = jnp.log(jnp.maximum(ratio(short, long, 1), 1e-6))
+    used = jnp.arange(len(scores)) == jnp.argmax(scores)
+    onward = jnp.where(long > 0, 0.8 * scores + fit, scores)
+    return jnp.where(accepted, onward, jnp.where(used, scores - 1, scores))
+
+
+def mobilities(height: Array) -> list[Array]:
+    """wᵠ for each of `CANDIDATES`."""
+    return [height, root(height), jnp.ones_like(height)]

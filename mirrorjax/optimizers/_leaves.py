@@ -1,0 +1,53 @@
+"""The leaves of `params`, each with its axes and domain, after checking them."""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from mirrorjax._plumbing.checks import working_dtype
+from mirrorjax.geometry.internal import Axes, Simplex, check_feasible, domains_for, resolve_axes
+
+
+class Leaf(NamedTuple):
+    name: str
+    weights: Any
+    axes: Axes
+    domain: Simplex | None
+
+    def check_feasible(self) -> None:
+        shape, dtype = jnp.shape(self.weights), working_dtype(self.weights)
+        check_feasible(self.domain, shape, self.axes, dtype)
+
+    def check_gradient(self, g: Any) -> None:
+        try:
+            chex.assert_shape(jnp.asarray(g), jnp.shape(self.weights))
+        except AssertionError as error:
+            raise ValueError(
+                f"{self.name} has shape {jnp.shape(self.weights)} but its gradient has shape "
+                f"{jnp.shape(g)}. Pass one gradient entry per weight."
+            ) from error
+
+
+def leaves_of(params: optax.Params, axis: Axes | None, domain: Any) -> tuple[list[Leaf], Any]:
+    """The leaves, and the structure that puts them back together."""
+    pairs, structure = jax.tree.flatten_with_path(params)
+    leaves = []
+    # `optax.tree.map_params` calls `init` on a placeholder without leaves, which no domain fits.
+    for (path, w), one in zip(pairs, domains_for(domain, params) if pairs else (), strict=True):
+        name = "params" + jax.tree_util.keystr(path)
+        if not jnp.issubdtype(jnp.result_type(w), jnp.floating):
+            raise TypeError(
+                f"{name} has dtype {jnp.result_type(w)}, but weights must be floating point. "
+                "Cast it with .astype(float), or keep it from this optimizer with optax.partition."
+            )
+        leaves.append(Leaf(name, w, resolve_axes(axis, jnp.shape(w), name), one))
+    return leaves, structure
+
+
+def needed(params: optax.Params) -> optax.Params:
+    if params is None:
+        raise ValueError("A step on the simplex needs params. Call update(grads, state, params).")
+    return params

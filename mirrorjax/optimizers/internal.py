@@ -1,0 +1,3 @@
+"""What the other packages of mirrorjax use of this one. It may change in any release."""
+
+from mirrorjax.optimizers import _barzilai_borwein as barzilai_borwein

@@ -1,0 +1,5 @@
+"""The methods, one to a file. Each is a function (problem, certificate) ↦ `Attempt`.
+
+A method starts from `certificate.best`, takes at most `steps_left(problem, certificate)` steps,
+and gives up once it stops making headway. It promises nothing: the certificate judges its point.
+"""

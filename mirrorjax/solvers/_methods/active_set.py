@@ -1,0 +1,190 @@
+"""An active-set method for quadratics: Newton steps on a face, one weight in or out at a time.
+
+Its step count depends on the size of the support and not on the conditioning. Every step starts
+from a new gradient, so error in the face's factor slows it down but does not bias it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.batching import in_blocks
+from mirrorjax._plumbing.control import cond, packed_while_loop, where_needed
+from mirrorjax._plumbing.fused import dot, least, reduce_together
+from mirrorjax.geometry.internal import Bounded, Domain
+from mirrorjax.solvers._certificate import Attempt, Certificate, steps_left, target
+from mirrorjax.solvers._methods.crossover import rebalanced
+from mirrorjax.solvers._methods.face import Face, exchanged, face_of, least_curvature, vertex_face
+from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, take
+from mirrorjax.solvers._problem import Problem
+
+_SMALL_FACE = 32
+_LARGE_FACE = 1024
+_BLOCK = 16  # Instances of a batch that take their small faces together.
+_PATIENCE = 3  # Steps in a row that change neither the face nor much else, before giving up.
+
+
+class _Task(NamedTuple):
+    objective: Quadratic
+    domain: Domain
+    scale: Array  # The unit of gradients, so that their squares stay in range.
+    goal: Array
+    limit: Array
+
+
+def _task(problem: Problem, certificate: Certificate, most: int) -> _Task:
+    scale = jnp.where(certificate.reference > 0, certificate.reference, 1)
+    goal = target(problem, certificate, jnp.zeros_like(scale)) / scale
+    limit = jnp.minimum(steps_left(problem, certificate), most)
+    return _Task(problem.objective, problem.domain, scale, goal, limit)  # type: ignore[arg-type]
+
+
+def small_face(problem: Problem, certificate: Certificate) -> Attempt:
+    """From a vertex of a dense problem, for as long as at most 32 weights are free."""
+    spare = len(problem.centre) if isinstance(problem.domain, Bounded) else 0
+    task = _task(problem, certificate, 4 * _SMALL_FACE + spare)
+    w, steps = in_blocks(_from_vertex, _BLOCK)(task, certificate.best.gradient)
+    return Attempt(jnp.where(task.limit > 0, w, certificate.best.w), steps)
+
+
+def _from_vertex(task: _Task, gradient: Array) -> tuple[Array, Array]:
+    objective, domain, n = task.objective, task.domain, len(gradient)
+    assert isinstance(objective, DenseQuadratic)
+    if isinstance(domain, Bounded):
+        w, index = domain.vertex(gradient)
+    else:
+        _, index = least(objective.diagonal / 2 + objective.c)
+        w = (jnp.arange(n, dtype=jnp.int32) == index).astype(gradient.dtype)
+    return _pivot(task, vertex_face(w, index, min(n, _SMALL_FACE)), w)
+
+
+def large_face(problem: Problem, certificate: Certificate) -> Attempt:
+    """From the best point, if at most 1,024 of its weights are free."""
+    w = certificate.best.w
+    capacity = min(len(w), _LARGE_FACE)
+    task = _task(problem, certificate, 3 * capacity + 16)
+    fits = jnp.sum(problem.domain.margin(w) > 0) <= capacity
+    task = task._replace(limit=jnp.where(fits, task.limit, 0))
+    return Attempt(*where_needed(task.limit > 0, lambda: _from_point(task, w), (w, 0 * task.limit)))
+
+
+def _from_point_alone(task: _Task, w: Array) -> tuple[Array, Array]:
+    def attempt() -> tuple[Array, Array]:
+        free = task.domain.margin(w) > 0
+        if isinstance(task.domain, Bounded):  # A face needs one weight, even at a vertex.
+            _, freest = least(jnp.where(task.domain.width > 0, -task.domain.margin(w), jnp.inf))
+            free |= jnp.arange(len(w), dtype=jnp.int32) == freest
+        face = face_of(task.objective, w, free, min(len(w), _LARGE_FACE), task.scale)
+        return _pivot(task, face, w)
+
+    return cond(task.limit > 0, attempt, (w, jnp.zeros_like(task.limit)))
+
+
+_from_point = jax.custom_batching.sequential_vmap(_from_point_alone)  # One face's memory at a time.
+
+
+class _Pivoting(NamedTuple):
+    face: Face
+    held: Array | None  # The weights off the face, and 0 on it. None if all those are 0.
+    blocked: Array  # Whether the last step was cut short, so that the face is not yet minimized.
+    idle: Array
+    steps: Array
+    going: Array
+
+
+class _Prices(NamedTuple):
+    best: Array  # The weight that most wants to leave its bound.
+    product: Array  # Qw.
+    level: Array  # A constant to take from the gradient.
+    gap: Array | None  # A bound on the gap, where it is not just the mean of the rest.
+
+
+def _price(task: _Task, face: Face, held: Array | None, pivot: Array) -> _Prices:
+    objective, domain = task.objective, task.domain
+    if held is None:
+        product = objective.face_matvec(face.slots, face.x)
+        level, best = least(product + objective.c)
+        return _Prices(best, product, level, None)
+    w = held + objective.scatter(face.slots, face.x)
+    product = objective.matvec(w)
+    level = (product + objective.c)[pivot]
+    reduced = product + objective.c - level
+    shares = domain.complementarity(w, reduced)
+    _, best = least(jnp.where(shares > 0, -abs(reduced), 0))
+    return _Prices(best, product, level, reduce_together([shares])[0])
+
+
+def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
+    """Steps until the gap meets the goal, the slots are full or rounding error stops progress."""
+    objective, domain, scale, goal, limit = task
+    n, eps, bounded = len(w), float(jnp.finfo(w.dtype).eps), isinstance(domain, Bounded)
+    position, index = (jnp.arange(k, dtype=jnp.int32) for k in (len(face.slots), n))
+
+    def step(state: _Pivoting) -> _Pivoting:
+        (slots, x, Z), held = state.face, state.held
+        pivot = jnp.min(slots)
+        best, product, level, bound = _price(task, state.face, held, pivot)
+
+        # From here on all is of the size of the face. `best` gets a spare slot if it is to enter.
+        if len(slots) == n:
+            spare, outside = best, (position == best) & (slots == n) & ~state.blocked
+        else:
+            spare = jax.lax.argmax(slots, 0, jnp.int32)
+            outside = (position == spare) & jnp.all(slots != best) & ~state.blocked
+        entering = outside & (slots == n)
+        slots, unit = jnp.where(entering, best, slots), entering.astype(x.dtype)
+        product, c, used = take(product, slots), take(objective.c, slots), slots < n
+        reduced = jnp.where(used, (product + c - level) / scale, 0)
+
+        # The edge to the new weight from a point of the face, made conjugate to the face, is Z's
+        # new column. On the standard simplex that point is w itself, whose product is at hand.
+        base, image, lower, upper = x, product, 0, jnp.inf
+        if held is not None:
+            base, image = (slots == pivot).astype(x.dtype), objective.entries(pivot, slots)
+            lower, upper = (jnp.where(used, take(b, slots), 0) for b in (domain.lower, domain.upper))
+            x = jnp.where(entering, held[best], x)
+        row = objective.entries(best, slots)
+        edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
+        sizes = (x - lower) * (abs(product) + abs(c)), unit * abs(row) + base * abs(image)
+        mean, slope, middle, curvature, rounding, magnitude, enters, wants = reduce_together(
+            [base * reduced, edge * reduced, base * bent, edge * bent, *sizes, unit, outside.astype(x.dtype)]
+        )
+        bent, slopes = dot(bent - middle, Z), dot(reduced - mean, Z)
+        explained, crossed = reduce_together([bent * bent, bent * slopes])
+        curvature = jnp.maximum(curvature - explained, least_curvature(magnitude / scale))
+        stretch = enters * jax.lax.rsqrt(curvature)
+        column = (edge - dot(Z, bent)) * stretch
+        newton = column * ((crossed - slope) * stretch) - dot(Z, slopes)
+
+        wall = jnp.where(newton < 0, lower, upper)
+        length, first = least(jnp.where(newton != 0, (wall - x) / newton, jnp.inf))
+        blocked = length < 1
+        leaving = (position == first) & blocked
+        moved = jnp.where(leaving, 0, jnp.clip(x + jnp.minimum(length, 1) * newton, lower, upper))
+        Z, total = exchanged(Z, column, unit, leaving, first, moved)
+
+        gap = mean if bound is None else bound / scale
+        going = state.going & (gap > jnp.maximum(goal, eps * rounding / scale))
+        going &= (state.steps < limit) & (enters == wants) & (state.idle < _PATIENCE)
+        going &= jnp.isfinite(total) if bounded else total > 0.5
+        # A weight that enters and leaves at once, or a mere refinement, is rounding at work.
+        bounced = blocked & (first == spare) & (not bounded or length == 0)
+        idle = jnp.where(enters > 0, bounced, ~blocked)
+        idle = jnp.where(idle, state.idle + 1, jnp.where(enters > 0, 0, state.idle))
+        if held is not None:
+            held = jnp.where(going & (enters > 0) & (index == best), 0, held)
+            held = jnp.where(going & blocked & (index == slots[first]), wall[first], held)
+            # A face of one weight is a point, and so is minimized.
+            blocked &= jnp.sum(used) > 2
+        slots = jnp.where(going, jnp.where(leaving, n, slots), state.face.slots)
+        x = jnp.where(going, moved if bounded else moved / total, state.face.x)
+        return _Pivoting(Face(slots, x, Z), held, blocked, idle, state.steps + going.astype(jnp.int32), going)
+
+    zero = jnp.zeros_like(limit)
+    held = w - objective.scatter(face.slots, face.x) if bounded else None
+    start = _Pivoting(face, held, jnp.array(False), zero, zero, limit > 0)
+    end = packed_while_loop(lambda state: state.going, step, start)
+    w = objective.scatter(*end.face[:2])
+    return w if end.held is None else rebalanced(domain, w + end.held), end.steps

@@ -1,0 +1,85 @@
+"""Sequential minimal optimization for large dense quadratics: mass moves between two weights.
+
+A move reads two rows of Q, where a gradient reads all n. The pair is chosen as in libsvm (Fan,
+Chen and Lin, 2005): the cheapest weight that can rise, and the partner that gains the most.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.control import packed_while_loop, while_loop
+from mirrorjax._plumbing.fused import least, reduce_together
+from mirrorjax.geometry.internal import Bounded
+from mirrorjax.solvers._callback import report
+from mirrorjax.solvers._certificate import Attempt, Certificate, reached, steps_left
+from mirrorjax.solvers._methods.crossover import rebalanced
+from mirrorjax.solvers._objectives import RawQuadratic
+from mirrorjax.solvers._problem import Problem
+
+_MOVES = 32  # These count as one step, after which the gap is looked at.
+
+
+class _Sweep(NamedTuple):
+    w: Array
+    g: Array
+    steps: Array
+    least_gap: Array
+    milestone: Array  # The least gap when the window began.
+    going: Array
+
+
+def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
+    objective, domain, limit = problem.objective, problem.domain, steps_left(problem, certificate)
+    assert isinstance(objective, RawQuadratic)
+    diagonal, c, n = objective.diagonal, objective.c, len(objective.c)
+    unit = jnp.max(abs(diagonal))
+    window = max(n // 8, 256)
+
+    def bound(limits: Array | float, i: Array) -> Array | float:
+        return limits if isinstance(limits, float) else limits[i]
+
+    def move(w: Array, g: Array, going: Array) -> tuple[Array, Array]:
+        low, i = least(jnp.where(w < domain.upper, g, jnp.inf))
+        row, excess = objective.row(i), g - low
+        curvature = jnp.maximum(diagonal[i] + diagonal - 2 * row, problem.eps * unit)
+        gain = jnp.where((w > domain.lower) & (excess > 0), excess * (excess / curvature), 0)
+        best, j = least(-gain)
+        top, bottom = bound(domain.upper, i), bound(domain.lower, j)
+        length = jnp.minimum(excess[j] / curvature[j], jnp.minimum(top - w[i], w[j] - bottom))
+        length = jnp.where(going & (best < 0), length, 0)
+        raised = jnp.where(length >= top - w[i], top, w[i] + length)
+        lowered = jnp.where(length >= w[j] - bottom, bottom, w[j] - length)
+        index = jnp.arange(n, dtype=jnp.int32)
+        return jnp.where(index == i, raised, jnp.where(index == j, lowered, w)), g + length * (row - objective.row(j))
+
+    def step(s: _Sweep) -> _Sweep:
+        _, w, g = while_loop(
+            lambda carry: carry[0] < _MOVES,
+            lambda carry: (carry[0] + 1, *move(*carry[1:], s.going)),
+            (0, s.w, s.g),
+        )
+        reduced = g - domain.multiplier(g)
+        terms = [domain.complementarity(w, reduced), reduced * (problem.centre - w)]
+        terms += [(w - domain.lower) * (abs(g - c) + abs(c)), w * (g + c) / 2]
+        gap, reference, size, value = reduce_together(terms)
+        steps, least_gap = s.steps + s.going.astype(jnp.int32), jnp.minimum(s.least_gap, gap)
+        report(problem.callback, s.going & (steps % 10 == 0), steps, value, gap)
+        # Half the gap, since the running gradient has drifted a little from the true one.
+        done = reached(problem, certificate._replace(reference=reference), 2 * gap, problem.eps * size)
+        window_ends = steps % window == 0
+        going = s.going & (steps < limit) & ~done & (gap > 2 * problem.eps * size)
+        going &= ~(window_ends & (least_gap > s.milestone / 2))
+        return _Sweep(w, g, steps, least_gap, jnp.where(window_ends, least_gap, s.milestone), going)
+
+    if isinstance(domain, Bounded):
+        w, _ = domain.vertex(diagonal * domain.width / 2 + c)
+        g = objective.combined_rows(w) + c
+    else:
+        _, first = least(diagonal / 2 + c)
+        w, g = (jnp.arange(n, dtype=jnp.int32) == first).astype(c.dtype), objective.row(first) + c
+    unknown = jnp.full_like(unit, jnp.inf)
+    start = _Sweep(w, g, jnp.zeros_like(limit), unknown, unknown, limit > 0)
+    end = packed_while_loop(lambda s: s.going, step, start)
+    return Attempt(jnp.where(limit > 0, rebalanced(domain, end.w), problem.centre), end.steps)
