@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import where_needed, while_loop
+from mirrorjax._plumbing.control import while_loop
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ def in_blocks(function: Callable[..., T], width: int) -> Callable[..., T]:
 
     @blocked.def_vmap
     def batched(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
-        whole = jax.vmap(function, tuple(jax.tree.map(lambda m: 0 if m else None, mapped)))
+        whole = jax.vmap(function, _in_axes(mapped))
 
         def block(rows: Array) -> T:
             return whole(*jax.tree.map(lambda m, x: x[rows] if m else x, mapped, list(args)))
@@ -44,14 +44,14 @@ def in_blocks(function: Callable[..., T], width: int) -> Callable[..., T]:
 
 
 def only_where(function: Callable[[Any, T], T], width: int) -> Callable[[Array, Any, T], T]:
-    """(mask, data, state) ↦ `function(data, state)` where the mask holds, and else `state`.
+    """(mask, data, state) ↦ `function(data, state)`, which must change nothing unless `mask`.
 
-    On a CPU, a `vmap` of it gathers the instances that ask for it, `width` at a time. So a few
+    On a CPU, a `vmap` of it gathers the instances that the mask marks, `width` at a time. So a few
     hard instances in a large batch cost no more than themselves.
     """
 
-    def masked(mask: Array, data: Any, state: T) -> T:
-        return where_needed(mask, lambda: function(data, state), state)
+    def masked(_mask: Array, data: Any, state: T) -> T:
+        return function(data, state)
 
     gathering = jax.custom_batching.custom_vmap(masked)
 
@@ -61,7 +61,7 @@ def only_where(function: Callable[[Any, T], T], width: int) -> Callable[[Array, 
             return x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
 
         mask, state = spread(mapped[0], mask), jax.tree.map(spread, mapped[2], state)
-        whole = jax.vmap(masked, (0, jax.tree.map(lambda m: 0 if m else None, mapped[1]), 0))
+        whole = jax.vmap(masked, (0, _in_axes(mapped)[1], 0))
 
         def block(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
             first, queue, state = carry
@@ -87,3 +87,20 @@ def only_where(function: Callable[[Any, T], T], width: int) -> Callable[[Array, 
         return result, jax.tree.map(lambda _: True, result)
 
     return gathering
+
+
+def by_batch_size(few: Callable[..., T], many: Callable[..., T], least: int) -> Callable[..., T]:
+    """`few`, unless it is under a `vmap` of at least this size: then `many`."""
+    chosen = jax.custom_batching.custom_vmap(few)
+
+    @chosen.def_vmap
+    def batched(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
+        function = few if jax.export.is_symbolic_dim(size) or size < least else many
+        result = jax.vmap(function, _in_axes(mapped))(*args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return chosen
+
+
+def _in_axes(mapped: Any) -> Any:
+    return tuple(jax.tree.map(lambda is_mapped: 0 if is_mapped else None, mapped))

@@ -1,16 +1,21 @@
-"""Products and reductions that XLA compiles into few kernels.
+"""Products and reductions in the forms that XLA compiles best on a CPU.
 
-On a CPU, each reduction becomes at least one kernel, which takes about 10 ms to compile and, for
-a small problem, longer to launch than to run.
+There, each reduction becomes at least one kernel, which takes about 10 ms to compile and, for a
+small problem, longer to launch than to run. A reduction of several operands is one kernel, fused
+with what produces them. It uses vector instructions only if at most one of them is a float.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+_SHORT = 256  # Up to this length, fewer kernels gain more than vector instructions do.
+_LONGEST_FLOAT32 = 4096  # Beyond this, float32 needs the accuracy of XLA's summation tree.
 
 
 def dot(x: Array, y: Array) -> Array:
@@ -21,17 +26,53 @@ def dot(x: Array, y: Array) -> Array:
 def reduce_together(
     sums: Sequence[Array] = (), minima: Sequence[Array] = (), axes: tuple[int, ...] = (0,)
 ) -> list[Array]:
-    """The sums, then the minima, of float arrays of one shape and dtype."""
-    operands = [*sums, *minima]
-    dtype, size = operands[0].dtype, math.prod(operands[0].shape[a] for a in axes)
-    # One pass adds in sequence. For long arrays a tree is more accurate, which float32 needs, and
-    # faster unless it takes many of them to replace the pass.
-    if size > (256 if dtype == jnp.float32 else 2048 if len(operands) < 3 else math.inf):
+    """The sums, then the minima, of float arrays of one shape and dtype.
+
+    A minimum may pass over a NaN.
+    """
+    return _reduce(list(sums), list(minima), axes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _reduce(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> list[Array]:
+    first = [*sums, *minima][0]
+    dtype, size = first.dtype, math.prod(first.shape[a] for a in axes)
+    if not isinstance(size, int) or (dtype == jnp.float32 and size > _LONGEST_FLOAT32):
         return [jnp.sum(x, axes) for x in sums] + [jnp.min(x, axes) for x in minima]
-    if len(operands) == 1:  # XLA would split a lone reduction into three kernels.
-        return reduce_together(sums, [*minima, operands[0]], axes)[:1]
-    operations = [jax.lax.add] * len(sums) + [jax.lax.min] * len(minima)
-    starts = [dtype.type(0)] * len(sums) + [dtype.type(math.inf)] * len(minima)
+    if size <= _SHORT and len(sums) > 2 and not minima:
+        # Each operand in a program costs every call an allocation, even if it is never reached.
+        stack, inner = jnp.stack(sums), tuple(a + 1 for a in axes)
+        return list(stack.sum(inner) if size <= 32 else _in_one_kernel([stack], [], inner)[0])
+    if size <= _SHORT:
+        return _in_one_kernel(sums, minima, axes)
+    keys = _in_one_kernel(sums[:1], [ordered_bits(x) for x in minima], axes)
+    totals = keys[: len(sums[:1])] + [_in_one_kernel([x], [], axes)[0] for x in sums[1:]]
+    return totals + [_from_ordered_bits(x, dtype) for x in keys[len(sums[:1]) :]]
+
+
+@_reduce.defjvp
+def _reduce_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    results = _reduce(*primals, axes)
+    changes = [jnp.sum(dx, axes) for dx in tangents[0]]
+    for x, dx, low in zip(primals[1], tangents[1], results[len(changes) :], strict=True):
+        ties = (x == jnp.expand_dims(low, axes)).astype(x.dtype)
+        changes.append(jnp.sum(dx * ties, axes) / jnp.maximum(jnp.sum(ties, axes), 1))
+    return results, changes
+
+
+def _in_one_kernel(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> list[Array]:
+    operands = [*sums, *minima]
+    if len(operands) == 1:
+        # XLA would split a lone reduction into three kernels. So it gets a second operand, whose
+        # result is used in a way that changes nothing: the least of all keys is that of a NaN.
+        (x,), integer = operands, operands[0].dtype.kind == "i"
+        result, spare = _in_one_kernel(sums, [*minima, ~x if integer else ordered_bits(x)], axes)
+        if integer:
+            return [jnp.minimum(result, ~spare)]
+        return [jnp.where(spare == jnp.iinfo(spare.dtype).min, jnp.nan, result)]
+    operations: list[Callable[..., Array]] = [jax.lax.add] * len(sums) + [jax.lax.min] * len(minima)
+    starts = [x.dtype.type(0) for x in sums]
+    starts += [x.dtype.type(jnp.iinfo(x.dtype).max if x.dtype.kind == "i" else math.inf) for x in minima]
 
     def combine(left: Any, right: Any) -> list[Array]:
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
@@ -39,15 +80,37 @@ def reduce_together(
     return jax.lax.reduce(operands, starts, combine, axes)
 
 
+def ordered_bits(x: Array) -> Array:
+    """Integers in the same order as the floats `x`."""
+    return _flipped(jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}")))
+
+
+def _from_ordered_bits(bits: Array, dtype: Any) -> Array:
+    return jax.lax.bitcast_convert_type(_flipped(bits), dtype)
+
+
+def _flipped(bits: Array) -> Array:
+    return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & jnp.iinfo(bits.dtype).max)
+
+
 def least(x: Array) -> tuple[Array, Array]:
-    """The least entry along the first axis and its first position, in one pass."""
+    """The least entry of a vector and a position of it, in one pass. It passes over NaN."""
 
     def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return jnp.where(first, a[0], b[0]), jnp.where(first, a[1], b[1])
+        return jax.lax.select(b[0] < a[0], b[0], a[0]), jax.lax.select(b[0] < a[0], b[1], a[1])
 
-    positions = jax.lax.broadcasted_iota(jnp.int32, x.shape, 0)
+    positions = jnp.arange(len(x), dtype=jnp.int32)
     return jax.lax.reduce((x, positions), (x.dtype.type(jnp.inf), jnp.int32(0)), lesser, (0,))
+
+
+def nearly_least(x: Array) -> Array:
+    """The position of an entry that is least but for its last log₂ n bits.
+
+    Those bits carry the position, so that it is one minimum of integers: several times faster.
+    """
+    mask, bits = (1 << (len(x) - 1).bit_length()) - 1, ordered_bits(x)
+    (found,) = _in_one_kernel([], [(bits & ~mask) | jnp.arange(len(x), dtype=bits.dtype)], (0,))
+    return (found & mask).astype(jnp.int32)
 
 
 def ratio(top: Array, bottom: Array, otherwise: Array | float = 0) -> Array:

@@ -1,6 +1,6 @@
 """The certificate keeps the best point so far, and alone decides whether to stop and why."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ from jax import Array
 
 from mirrorjax._plumbing.control import select, where_needed
 from mirrorjax._plumbing.fused import least, reduce_together
-from mirrorjax.geometry.internal import Standard
 from mirrorjax.solvers._callback import report
 from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, Smooth
 from mirrorjax.solvers._points import Point, evaluate, improves, secant, tie
@@ -34,8 +33,12 @@ class Attempt(NamedTuple):
 
     w: Array
     steps: Array
-    concavity: Array | float = 0.0  # The largest `Secant.concavity` on its way.
-    crossed_over: Array | bool = False  # Whether it set every exact zero that the loss allows.
+    concavity: Array  # The largest `Secant.concavity` on its way.
+    crossed_over: Array  # Whether it set every exact zero that the loss allows.
+
+    @classmethod
+    def of(cls, w: Array, steps: Array, concavity: Any = 0, crossed_over: Any = False) -> "Attempt":
+        return cls(w, steps, jnp.asarray(concavity, w.dtype), jnp.asarray(crossed_over))
 
 
 def blank(problem: Problem) -> Certificate:
@@ -115,7 +118,7 @@ def certify(problem: Problem, old: Certificate, attempt: Attempt, patience: int)
 
 
 def _status(
-    problem: Problem, c: Certificate, goal: Array, crossed_over: Array | bool, patience: int
+    problem: Problem, c: Certificate, goal: Array, crossed_over: Array, patience: int
 ) -> Array:
     best, stuck, spent = c.best, c.idle >= patience, c.steps >= problem.max_steps
     at_floor = best.gap <= c.floor
@@ -208,7 +211,7 @@ def _concave_edges(problem: Problem, certificate: Certificate, point: Point) -> 
     objective, domain = problem.objective, problem.domain
     if not isinstance(objective, DenseQuadratic):
         return jnp.zeros_like(point.w)
-    movable = problem.centre > 0 if isinstance(domain, Standard) else domain.lower < domain.upper
+    movable = problem.movable
     _, pivot = least(jnp.where(movable, -domain.margin(point.w), jnp.inf))
     diagonal, row = objective.diagonal, objective.row(pivot)
     if type(objective) is not DenseQuadratic:

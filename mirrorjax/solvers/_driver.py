@@ -10,11 +10,11 @@ from jax import Array
 from mirrorjax._plumbing.batching import only_where
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_traced, nan_unless
-from mirrorjax._plumbing.control import switch, where_needed, while_loop
+from mirrorjax._plumbing.control import packed_while_loop, switch, where_needed
 from mirrorjax._plumbing.sharding import auto_sharded
 from mirrorjax._plumbing.tracing import full_precision
 from mirrorjax.solvers import _plan
-from mirrorjax.solvers._certificate import RUNNING, Attempt, Certificate, blank, certify, survey
+from mirrorjax.solvers._certificate import RUNNING, Certificate, blank, certify, survey
 from mirrorjax.solvers._implicit import as_optimum
 from mirrorjax.solvers._objectives import DenseQuadratic, RawQuadratic, Smooth
 from mirrorjax.solvers._problem import Problem, Request, pose
@@ -61,31 +61,32 @@ def _open(problem: Problem, certificate: Certificate) -> Certificate:
 
 
 def _cycle(problem: Problem, certificate: Certificate) -> Certificate:
-    def finish(problem: Problem, certificate: Certificate) -> Certificate:
-        if isinstance(problem.objective, RawQuadratic):
-            problem = problem._replace(objective=problem.objective.symmetrized())
-            certificate = survey(problem, certificate)
-        methods = _plan.cycle(problem)
-
-        def turn(carry: tuple[Array, Certificate]) -> tuple[Array, Certificate]:
-            index, certificate = carry
-            attempts = [functools.partial(_typed, method, problem, certificate) for method in methods]
-            new = certify(problem, certificate, switch(index, attempts), patience=len(methods))
-            return (index + 1) % len(methods), new
-
-        start = jnp.int32(0), certificate._replace(idle=jnp.zeros_like(certificate.idle))
-        return while_loop(lambda carry: carry[1].status == RUNNING, turn, start)[1]
-
-    running = certificate.status == RUNNING
     if isinstance(problem.objective, DenseQuadratic) and problem.callback is None:
-        return only_where(finish, _BLOCK)(running, problem, certificate)
-    return where_needed(running, lambda: finish(problem, certificate), certificate)
+        return only_where(_until_verdict, _BLOCK)(certificate.status == RUNNING, problem, certificate)
+    return _until_verdict(problem, certificate)
 
 
-def _typed(method: _plan.Method, problem: Problem, certificate: Certificate) -> Attempt:
-    """The method's attempt, with its defaults as arrays."""
-    w, steps, concavity, crossed_over = method(problem, certificate)
-    return Attempt(w, steps, jnp.asarray(concavity, w.dtype), jnp.asarray(crossed_over))
+def _until_verdict(problem: Problem, certificate: Certificate) -> Certificate:
+    if isinstance(problem.objective, RawQuadratic):
+        raw = problem.objective
+
+        def symmetrized() -> Certificate:
+            dense = problem._replace(objective=raw.symmetrized())
+            return _until_verdict(dense, survey(dense, certificate))
+
+        return where_needed(certificate.status == RUNNING, symmetrized, certificate)
+    methods = _plan.cycle(problem)
+
+    def turn(carry: tuple[Array, Certificate]) -> tuple[Array, Certificate]:
+        index, certificate = carry
+        # The barrier keeps XLA from preparing for a loop that seldom runs.
+        index, hidden = jax.lax.optimization_barrier((index, problem))
+        attempts = [functools.partial(method, hidden, certificate) for method in methods]
+        new = certify(hidden, certificate, switch(index, attempts), patience=len(methods))
+        return (index + 1) % len(methods), new
+
+    start = jnp.int32(0), certificate._replace(idle=jnp.zeros_like(certificate.idle))
+    return packed_while_loop(lambda carry: carry[1].status == RUNNING, turn, start)[1]
 
 
 def _solution(request: Request, problem: Problem, certificate: Certificate) -> Solution:

@@ -9,7 +9,7 @@ from jax import Array
 
 from mirrorjax._plumbing.checks import nan_unless, working_dtype
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry.internal import Axes, Bounded, Simplex, contains, resolve_domain
+from mirrorjax.geometry.internal import Axes, Bounded, Simplex, Standard, contains, resolve_domain
 from mirrorjax.links import Link
 from mirrorjax.links.internal import MirrorMap, check_usable
 from mirrorjax.solvers._callback import Callback
@@ -41,6 +41,13 @@ class Problem(NamedTuple):
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.centre.dtype).eps)
+
+    @property
+    def movable(self) -> Array:
+        """Marks the weights that are neither fixed by their bounds nor padding."""
+        if isinstance(self.domain, Standard):
+            return self.centre > 0
+        return self.domain.lower < self.domain.upper
 
 
 class Layout(NamedTuple):

@@ -46,7 +46,7 @@ def small_face(problem: Problem, certificate: Certificate) -> Attempt:
     spare = len(problem.centre) if isinstance(problem.domain, Bounded) else 0
     task = _task(problem, certificate, 4 * _SMALL_FACE + spare)
     w, steps = in_blocks(_from_vertex, _BLOCK)(task, certificate.best.gradient)
-    return Attempt(jnp.where(task.limit > 0, w, certificate.best.w), steps)
+    return Attempt.of(jnp.where(task.limit > 0, w, certificate.best.w), steps)
 
 
 def _from_vertex(task: _Task, gradient: Array) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def large_face(problem: Problem, certificate: Certificate) -> Attempt:
     task = _task(problem, certificate, 3 * capacity + 16)
     fits = jnp.sum(problem.domain.margin(w) > 0) <= capacity
     task = task._replace(limit=jnp.where(fits, task.limit, 0))
-    return Attempt(*where_needed(task.limit > 0, lambda: _from_point(task, w), (w, 0 * task.limit)))
+    return Attempt.of(*where_needed(task.limit > 0, lambda: _from_point(task, w), (w, 0 * task.limit)))
 
 
 def _from_point_alone(task: _Task, w: Array) -> tuple[Array, Array]:

@@ -12,9 +12,9 @@ from jax import Array
 
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import packed_while_loop
-from mirrorjax._plumbing.fused import ratio, reduce_together
+from mirrorjax._plumbing.fused import reduce_together
 from mirrorjax._plumbing.linalg import solve_principal
-from mirrorjax.geometry.internal import Domain, Standard
+from mirrorjax.geometry.internal import Domain
 from mirrorjax.solvers._certificate import Attempt, Certificate, steps_left
 from mirrorjax.solvers._methods.crossover import rebalanced
 from mirrorjax.solvers._objectives import DenseQuadratic
@@ -25,22 +25,29 @@ _BLOCK = 128  # Instances of a batch that take their rounds together.
 
 
 def expects_dense_support(problem: Problem, certificate: Certificate) -> Array:
-    """Whether a Jacobi step from the centre leaves most weights off their bounds."""
+    """Whether two conjugate gradient steps from the centre, ignoring bounds, nearly obey them."""
     objective, domain, centre = problem.objective, problem.domain, certificate.best
     assert isinstance(objective, DenseQuadratic)
-    movable = (domain.margin(centre.w) > 0).astype(centre.w.dtype)
-    count = jnp.sum(movable)
-    means = objective.matvec(movable / count)
-    curvature = objective.diagonal - 2 * means + jnp.sum(movable * means) / count
-    stays = domain.margin(centre.w - ratio(centre.gradient, curvature, jnp.inf)) > 0
-    return jnp.sum(jnp.where(stays, movable, 0)) / count
+    free = problem.movable.astype(centre.w.dtype)
+    residual = -free * centre.gradient / certificate.reference
+    product = free * objective.matvec(residual) / certificate.reference
+    square, curvature, total, spread, count = reduce_together(
+        [residual * residual, residual * product, product, product * product, free]
+    )
+    length = square / curvature
+    second = residual - length * (product - free * total / count)
+    second_square = length**2 * (spread - total**2 / count) - square
+    direction = second + (second_square / square) * residual
+    (bend,) = reduce_together([direction * objective.matvec(direction) / certificate.reference])
+    w = centre.w + length * residual + (second_square / bend) * direction
+    (outside,) = reduce_together([abs(w - domain.clip(w))])
+    return outside < 0.2 * jnp.sum(domain.mass)
 
 
 def block_pivoting(problem: Problem, certificate: Certificate) -> Attempt:
-    limit = jnp.minimum(steps_left(problem, certificate), _ROUNDS)
-    movable = (problem.centre > 0) if isinstance(problem.domain, Standard) else problem.domain.lower < problem.domain.upper
-    w, steps = in_blocks(_pivot, _BLOCK)(problem.objective, problem.domain, certificate.best.w, certificate.best.gradient, movable, limit)
-    return Attempt(jnp.where(steps > 0, w, certificate.best.w), steps)
+    limit, w = jnp.minimum(steps_left(problem, certificate), _ROUNDS), certificate.best.w
+    new, steps = in_blocks(_pivot, _BLOCK)(problem.objective, problem.domain, w, problem.movable, limit)
+    return Attempt.of(jnp.where(steps > 0, new, w), steps)
 
 
 class _Round(NamedTuple):
@@ -51,7 +58,7 @@ class _Round(NamedTuple):
 
 
 def _pivot(
-    objective: DenseQuadratic, domain: Domain, w: Array, g: Array, movable: Array, limit: Array
+    objective: DenseQuadratic, domain: Domain, w: Array, movable: Array, limit: Array
 ) -> tuple[Array, Array]:
     eps = float(jnp.finfo(w.dtype).eps)
     # A constant added to Q changes nothing on the domain. It makes Q definite off the domain too.

@@ -15,7 +15,7 @@ def crossover(problem: Problem, certificate: Certificate) -> Attempt:
     bounds = jnp.where(best.gradient > 0, domain.lower, domain.upper).astype(best.w.dtype)
     moved = close & inactive(problem, certificate, best) & (abs(bounds - best.w) <= domain.margin(best.w))
     w = jnp.where(jnp.any(moved), rebalanced(domain, jnp.where(moved, bounds, best.w)), best.w)
-    return Attempt(w, jnp.zeros_like(certificate.steps))
+    return Attempt.of(w, jnp.zeros_like(certificate.steps))
 
 
 def rebalanced(domain: Feasible, w: Array) -> Array:

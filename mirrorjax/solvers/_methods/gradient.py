@@ -148,4 +148,4 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
         first, rates, [zero] * len(rates), zero, first._replace(gradient=None), zero, count, first.gap, count, zero, limit > 0
     )
     end = packed_while_loop(lambda d: d.going, step, start)
-    return Attempt(end.best.w, end.steps, end.concavity)
+    return Attempt.of(end.best.w, end.steps, end.concavity)

@@ -119,7 +119,7 @@ def interior_newton(problem: Problem, certificate: Certificate) -> Attempt:
     progress = _Progress(best, jnp.zeros_like(limit), jnp.zeros_like(scale))
     first = Crossing(start, start, nothing, progress, jnp.int32(0), limit > 0)
     end = while_loop(lambda c: c.going, cross, first).progress
-    return Attempt(end.best.w, end.steps, end.concavity, crossed_over=end.steps > 0)
+    return Attempt.of(end.best.w, end.steps, end.concavity, crossed_over=end.steps > 0)
 
 
 def _start(path: _Path) -> _Iterate:

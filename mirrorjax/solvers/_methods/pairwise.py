@@ -6,11 +6,12 @@ Chen and Lin, 2005): the cheapest weight that can rise, and the partner that gai
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import packed_while_loop, while_loop
-from mirrorjax._plumbing.fused import least, reduce_together
+from mirrorjax._plumbing.fused import least, nearly_least, reduce_together
 from mirrorjax.geometry.internal import Bounded
 from mirrorjax.solvers._callback import report
 from mirrorjax.solvers._certificate import Attempt, Certificate, reached, steps_left
@@ -24,6 +25,7 @@ _MOVES = 32  # These count as one step, after which the gap is looked at.
 class _Sweep(NamedTuple):
     w: Array
     g: Array
+    level: Array
     steps: Array
     least_gap: Array
     milestone: Array  # The least gap when the window began.
@@ -40,29 +42,35 @@ def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
     def bound(limits: Array | float, i: Array) -> Array | float:
         return limits if isinstance(limits, float) else limits[i]
 
-    def move(w: Array, g: Array, going: Array) -> tuple[Array, Array]:
-        low, i = least(jnp.where(w < domain.upper, g, jnp.inf))
-        row, excess = objective.row(i), g - low
-        curvature = jnp.maximum(diagonal[i] + diagonal - 2 * row, problem.eps * unit)
-        gain = jnp.where((w > domain.lower) & (excess > 0), excess * (excess / curvature), 0)
-        best, j = least(-gain)
+    def move(w: Array, g: Array, level: Array, going: Array) -> tuple[Array, Array, Array]:
+        """`g` is the gradient less `level`, which keeps the entries that matter near 0."""
+        i = nearly_least(jnp.where(w < domain.upper, g, jnp.inf))
+        row, excess = objective.row(i), g - g[i]
+
+        def curvature(diagonal_j: Array, row_j: Array) -> Array:
+            return jnp.maximum(diagonal[i] + diagonal_j - 2 * row_j, problem.eps * unit)
+
+        gain = excess * (abs(excess) / curvature(diagonal, row))
+        j = nearly_least(jnp.where(w > domain.lower, -gain, jnp.inf))
         top, bottom = bound(domain.upper, i), bound(domain.lower, j)
-        length = jnp.minimum(excess[j] / curvature[j], jnp.minimum(top - w[i], w[j] - bottom))
-        length = jnp.where(going & (best < 0), length, 0)
+        length = (g[j] - g[i]) / curvature(diagonal[j], objective.Q[i, j])
+        length = jnp.minimum(length, jnp.minimum(top - w[i], w[j] - bottom))
+        length = jnp.where(going & (length > 0), length, 0)
         raised = jnp.where(length >= top - w[i], top, w[i] + length)
         lowered = jnp.where(length >= w[j] - bottom, bottom, w[j] - length)
-        index = jnp.arange(n, dtype=jnp.int32)
-        return jnp.where(index == i, raised, jnp.where(index == j, lowered, w)), g + length * (row - objective.row(j))
+        for index, weight in ((i, raised), (j, lowered)):
+            w = jax.lax.dynamic_update_index_in_dim(w, weight, index, 0)
+        return w, excess + length * (row - objective.row(j)), level + g[i]
 
     def step(s: _Sweep) -> _Sweep:
-        _, w, g = while_loop(
+        _, w, g, level = while_loop(
             lambda carry: carry[0] < _MOVES,
             lambda carry: (carry[0] + 1, *move(*carry[1:], s.going)),
-            (0, s.w, s.g),
+            (0, s.w, s.g, s.level),
         )
-        reduced = g - domain.multiplier(g)
+        reduced, product = g - domain.multiplier(g), g + level - c
         terms = [domain.complementarity(w, reduced), reduced * (problem.centre - w)]
-        terms += [(w - domain.lower) * (abs(g - c) + abs(c)), w * (g + c) / 2]
+        terms += [(w - domain.lower) * (abs(product) + abs(c)), w * (product / 2 + c)]
         gap, reference, size, value = reduce_together(terms)
         steps, least_gap = s.steps + s.going.astype(jnp.int32), jnp.minimum(s.least_gap, gap)
         report(problem.callback, s.going & (steps % 10 == 0), steps, value, gap)
@@ -71,7 +79,7 @@ def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
         window_ends = steps % window == 0
         going = s.going & (steps < limit) & ~done & (gap > 2 * problem.eps * size)
         going &= ~(window_ends & (least_gap > s.milestone / 2))
-        return _Sweep(w, g, steps, least_gap, jnp.where(window_ends, least_gap, s.milestone), going)
+        return _Sweep(w, g, level, steps, least_gap, jnp.where(window_ends, least_gap, s.milestone), going)
 
     if isinstance(domain, Bounded):
         w, _ = domain.vertex(diagonal * domain.width / 2 + c)
@@ -80,6 +88,6 @@ def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
         _, first = least(diagonal / 2 + c)
         w, g = (jnp.arange(n, dtype=jnp.int32) == first).astype(c.dtype), objective.row(first) + c
     unknown = jnp.full_like(unit, jnp.inf)
-    start = _Sweep(w, g, jnp.zeros_like(limit), unknown, unknown, limit > 0)
+    start = _Sweep(w, g, 0 * unit, jnp.zeros_like(limit), unknown, unknown, limit > 0)
     end = packed_while_loop(lambda s: s.going, step, start)
-    return Attempt(jnp.where(limit > 0, rebalanced(domain, end.w), problem.centre), end.steps)
+    return Attempt.of(jnp.where(limit > 0, rebalanced(domain, end.w), problem.centre), end.steps)
