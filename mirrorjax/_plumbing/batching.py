@@ -16,7 +16,8 @@ T = TypeVar("T")
 def in_blocks(function: Callable[..., T], width: int) -> Callable[..., T]:
     """`function`, with a `vmap` of it taken `width` instances at a time on a CPU.
 
-    A block stays in the cache, and its loops wait for none but its own instances. The function
+    A block stays in the cache, and its loops wait for none but its own instances. With a
+    width of 1, XLA compiles a simple function into one kernel for the whole batch. The function
     must not close over batched values.
     """
     blocked = jax.custom_batching.custom_vmap(function)
@@ -26,11 +27,14 @@ def in_blocks(function: Callable[..., T], width: int) -> Callable[..., T]:
         whole = jax.vmap(function, _in_axes(mapped))
 
         def block(rows: Array) -> T:
-            return whole(*jax.tree.map(lambda m, x: x[rows] if m else x, mapped, list(args)))
+            part = jax.tree.map(lambda m, x: x[rows] if m else x, mapped, list(args))
+            return whole(*part) if rows.ndim else function(*part)
 
         def blockwise() -> T:
+            if width == 1:
+                return jax.lax.map(block, jnp.arange(size))
             count = math.ceil(size / width)
-            rows = jnp.minimum(jnp.arange(count * math.ceil(size / count)), size - 1)
+            rows = jnp.minimum(jnp.arange(count * width), size - 1)
             results = jax.lax.map(block, rows.reshape(count, -1))
             return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
 

@@ -33,7 +33,8 @@ def as_float(x: Any) -> Array:
 
 def working_dtype(*arrays: Any) -> np.dtype:
     """The dtype to compute in: that of the arrays, but no narrower than float32."""
-    dtype = jnp.result_type(*arrays)
+    known = len(arrays) == 1 and isinstance(arrays[0], np.dtype)  # Promotion takes microseconds.
+    dtype = jax.dtypes.canonicalize_dtype(arrays[0]) if known else jnp.result_type(*arrays)
     return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_LARGEST_UNROLLED = 32
+_LARGEST_UNROLLED = 16
 
 
 def _by_lapack(M: Array, mask: Array, B: Array) -> Array:
@@ -29,7 +29,7 @@ def solve_principal(M: Array, mask: Array, B: Array) -> Array:
 @solve_principal.def_vmap
 def _batched(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
     axes = [0 if m else None for m in mapped]
-    if arrays[0].shape[-1] > _LARGEST_UNROLLED or jax.export.is_symbolic_dim(size) or size < 32:
+    if arrays[0].shape[-1] > _LARGEST_UNROLLED or jax.export.is_symbolic_dim(size) or size < 8:
         return jax.vmap(_by_lapack, axes)(*arrays), True
     last = [jnp.moveaxis(x, 0, -1) if m else x[..., None] for x, m in zip(arrays, mapped, strict=True)]
     return jnp.moveaxis(_across_instances(*last), -1, 0), True
@@ -42,19 +42,17 @@ def _across_instances(M: Array, mask: Array, B: Array) -> Array:
     as further rows of M, which makes the forward substitution part of the factorization.
     """
     n, count = len(M), max(x.shape[-1] for x in (M, mask, B))
-    columns: list[Any] = []  # From the diagonal down, before division by the pivot.
-    inverses: list[Any] = []  # 0 off the mask, which takes that row and column out.
+    rest = jnp.concatenate([jnp.broadcast_to(x, (*x.shape[:2], count)) for x in (M, B)])
+    columns: list[Any] = []  # From the diagonal down, over the pivot. 0 off the mask.
     for j in range(n):
-        column = jnp.concatenate([jnp.broadcast_to(x, (len(x), count)) for x in (M[j, j:], B[:, j])])
-        for k, (earlier, inverse) in enumerate(zip(columns, inverses, strict=True)):
-            column -= earlier[j - k :] * (earlier[j - k] * inverse)[None]
-        column = jax.lax.optimization_barrier(column)
-        columns.append(column)
-        inverses.append(jnp.where(mask[j], jnp.where(column[0] > 0, 1 / column[0], jnp.nan), 0))
-    solution: list[Any] = []
-    for j in reversed(range(n)):
-        rest = columns[j][n - j :]
-        for k, x in enumerate(solution, start=1):
-            rest -= columns[j][k][None] * x
-        solution.insert(0, jax.lax.optimization_barrier(rest * inverses[j][None]))
-    return jnp.stack(solution, 1)
+        pivot = rest[0, 0]
+        inverse = jnp.where(mask[j], jnp.where(pivot > 0, 1 / pivot, jnp.nan), 0)
+        columns.append(jax.lax.optimization_barrier(rest[1:, 0] * inverse[None]))
+        if j < n - 1:
+            rest = jax.lax.optimization_barrier(rest[1:, 1:] - columns[j][:, None] * rest[:1, 1:])
+    x = columns[-1][:, None]
+    for column in reversed(columns[:-1]):
+        known = x.shape[1]
+        new = column[known:] - sum(column[k][None] * x[:, k] for k in range(known))
+        x = jax.lax.optimization_barrier(jnp.concatenate([new[:, None], x], 1))
+    return x

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing.batching import only_where
@@ -29,7 +30,7 @@ def solve(request: Request) -> Solution:
     if is_traced(request):
         return _run(request, None, (_open, _cycle))[0]
     solution, certificate = _run(request, None, (_open,))
-    if is_traced(solution) or int(solution.status) == RUNNING:
+    if is_traced(solution) or np.asarray(solution.status) == RUNNING:
         solution, _ = _run(request, certificate, (_cycle,))
     return solution
 

@@ -94,15 +94,16 @@ class Quadratic:
         """Qw for the w that is `x` on a face."""
         return self.matvec(self.scatter(slots, x))
 
+    def row(self, i: Array) -> Array:
+        return self.matvec((jnp.arange(len(self.c), dtype=i.dtype) == i).astype(self.c.dtype))
+
     def entries(self, row: Array, slots: Array) -> Array:
         """Q[row, slots]. What it gives for an unused slot has no meaning."""
-        unit = (jnp.arange(len(self.c), dtype=row.dtype) == row).astype(self.c.dtype)
-        return take(self.matvec(unit), slots)
+        return take(self.row(row), slots)
 
     def block(self, slots: Array) -> Array:
         """Q[slots][:, slots], with one product for each row up to the last in use."""
-        positions = jnp.arange(len(slots), dtype=jnp.int32)
-        size = jnp.max(jnp.where(slots < len(self.c), positions, 0)) + 1
+        size = _in_use(slots, len(self.c))
 
         def add_row(carry: tuple[Any, Array]) -> tuple[Any, Array]:
             i, block = carry
@@ -139,9 +140,21 @@ class DenseQuadratic(Quadratic):
         return dot(w, self.Q)
 
     def face_matvec(self, slots: Array, x: Array) -> Array:
-        if len(self.c) < 16 * len(slots):
-            return super().face_matvec(slots, x)
-        return dot(x, take(self.Q, slots))
+        if len(slots) == len(self.c):
+            return self.matvec(x)
+        return self.combined_rows(slots, x, _in_use(slots, len(self.c)))
+
+    def combined_rows(self, rows: Array, factors: Array, count: Array) -> Array:
+        """Σ factors[k]·Q[rows[k]], reading about `count` rows. The other factors must be 0."""
+        rows, factors = (jnp.pad(x, (0, -len(x) % 4)) for x in (rows, factors))
+
+        def add_four(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, total = carry
+            a, b, c, d = (factors[k + i] * self.row(rows[k + i]) for i in range(4))
+            return k + 4, total + ((a + b) + (c + d))
+
+        start = jnp.uint32(0), jnp.zeros_like(self.c)
+        return while_loop(lambda carry: carry[0] < count.astype(jnp.uint32), add_four, start)[1]
 
     def entries(self, row: Array, slots: Array) -> Array:
         if len(slots) == len(self.c):
@@ -170,21 +183,13 @@ class RawQuadratic(DenseQuadratic):
         return (dot(self.Q, w) + dot(w, self.Q)) / 2
 
     def probe(self, w: Array) -> tuple[Array, Array, Array]:
-        product, c = (dot(self.Q, w) + self.combined_rows(w)) / 2, self.c
+        product, c = (dot(self.Q, w) + self.sparse_matvec(w)) / 2, self.c
         return w * (product / 2 + c), product + c, abs(product) + abs(c)
 
-    def combined_rows(self, w: Array) -> Array:
+    def sparse_matvec(self, w: Array) -> Array:
         """wᵀQ, reading only the rows at which w is not 0."""
-        n, used = len(w), w != 0
-        rows = jnp.nonzero(used, size=n + 4, fill_value=0)[0].astype(jnp.int32)
-        count = jnp.sum(used, dtype=jnp.int32)
-
-        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            k, total = carry
-            terms = [jnp.where(k + i < count, w[rows[k + i]], 0) * self.row(rows[k + i]) for i in range(4)]
-            return k + 4, total + ((terms[0] + terms[1]) + (terms[2] + terms[3]))
-
-        return while_loop(lambda carry: carry[0] < count, add, (jnp.int32(0), 0 * self.c))[1]
+        (rows,) = jnp.nonzero(w, size=len(w), fill_value=len(w))
+        return self.combined_rows(rows, w.at[rows].get(fill_value=0), _in_use(rows, len(w)))
 
 
 Objective = Smooth | Quadratic
@@ -193,3 +198,8 @@ Objective = Smooth | Quadratic
 def take(x: Array, slots: Array) -> Array:
     """`x` on a face. Unused slots repeat the last entry."""
     return x if len(slots) == len(x) else jnp.take(x, slots, axis=0, mode="clip")
+
+
+def _in_use(slots: Array, n: int) -> Array:
+    """The number of slots up to the last one in use."""
+    return jnp.max(jnp.where(slots < n, jnp.arange(1, len(slots) + 1, dtype=jnp.int32), 0))

@@ -21,7 +21,7 @@ from mirrorjax.solvers._methods.gradient import euclidean, given_link, picked_li
 from mirrorjax.solvers._methods.interior_newton import interior_newton
 from mirrorjax.solvers._methods.pairwise import pairwise
 from mirrorjax.solvers._objectives import DenseQuadratic, RawQuadratic, Smooth
-from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._problem import LARGE, Problem
 
 Method = Callable[[Problem, Certificate], Attempt]
 
@@ -34,10 +34,10 @@ def opening(problem: Problem) -> Method:
         return euclidean
     if isinstance(objective, RawQuadratic):
         return pairwise
-    if n > 128:
-        return small_face
-    # Alone, a tiny problem would spend longer choosing than pivoting.
-    return _either_pivoting if n > 32 else by_batch_size(small_face, _either_pivoting, 128)
+    if 32 < n <= 128:
+        return _either_pivoting
+    # A tiny problem gains from block pivoting only where vector instructions run across a batch.
+    return by_batch_size(small_face, _either_pivoting, 128) if n <= 16 else small_face
 
 
 def cycle(problem: Problem) -> tuple[Method, ...]:
@@ -47,7 +47,9 @@ def cycle(problem: Problem) -> tuple[Method, ...]:
         return first, euclidean, crossover
     if isinstance(objective, DenseQuadratic) and n <= 32:
         return large_face, crossover
-    return euclidean, large_face, crossover
+    if isinstance(objective, DenseQuadratic) and 128 < n < LARGE:
+        return euclidean, large_face, crossover  # Gradient steps have not had their turn yet.
+    return large_face, euclidean, crossover
 
 
 def _either_pivoting(problem: Problem, certificate: Certificate) -> Attempt:

@@ -21,8 +21,7 @@ from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, take
 from mirrorjax.solvers._problem import Problem
 
 _SMALL_FACE = 32
-_LARGE_FACE = 1024
-_BLOCK = 16  # Instances of a batch that take their small faces together.
+LARGE_FACE = 1024
 _PATIENCE = 3  # Steps in a row that change neither the face nor much else, before giving up.
 
 
@@ -45,7 +44,7 @@ def small_face(problem: Problem, certificate: Certificate) -> Attempt:
     """From a vertex of a dense problem, for as long as at most 32 weights are free."""
     spare = len(problem.centre) if isinstance(problem.domain, Bounded) else 0
     task = _task(problem, certificate, 4 * _SMALL_FACE + spare)
-    w, steps = in_blocks(_from_vertex, _BLOCK)(task, certificate.best.gradient)
+    w, steps = in_blocks(_from_vertex, 1)(task, certificate.best.gradient)
     return Attempt.of(jnp.where(task.limit > 0, w, certificate.best.w), steps)
 
 
@@ -63,7 +62,7 @@ def _from_vertex(task: _Task, gradient: Array) -> tuple[Array, Array]:
 def large_face(problem: Problem, certificate: Certificate) -> Attempt:
     """From the best point, if at most 1,024 of its weights are free."""
     w = certificate.best.w
-    capacity = min(len(w), _LARGE_FACE)
+    capacity = min(len(w), LARGE_FACE)
     task = _task(problem, certificate, 3 * capacity + 16)
     fits = jnp.sum(problem.domain.margin(w) > 0) <= capacity
     task = task._replace(limit=jnp.where(fits, task.limit, 0))
@@ -76,7 +75,7 @@ def _from_point_alone(task: _Task, w: Array) -> tuple[Array, Array]:
         if isinstance(task.domain, Bounded):  # A face needs one weight, even at a vertex.
             _, freest = least(jnp.where(task.domain.width > 0, -task.domain.margin(w), jnp.inf))
             free |= jnp.arange(len(w), dtype=jnp.int32) == freest
-        face = face_of(task.objective, w, free, min(len(w), _LARGE_FACE), task.scale)
+        face = face_of(task.objective, w, free, min(len(w), LARGE_FACE), task.scale)
         return _pivot(task, face, w)
 
     return cond(task.limit > 0, attempt, (w, jnp.zeros_like(task.limit)))
@@ -87,11 +86,17 @@ _from_point = jax.custom_batching.sequential_vmap(_from_point_alone)  # One face
 
 class _Pivoting(NamedTuple):
     face: Face
-    held: Array | None  # The weights off the face, and 0 on it. None if all those are 0.
+    held: "_Held | None"  # None on the standard simplex, where all weights off the face are 0.
     blocked: Array  # Whether the last step was cut short, so that the face is not yet minimized.
     idle: Array
     steps: Array
     going: Array
+
+
+class _Held(NamedTuple):
+    w: Array  # The weights off the face, and 0 on it.
+    free: Array
+    product: Array
 
 
 class _Prices(NamedTuple):
@@ -101,16 +106,17 @@ class _Prices(NamedTuple):
     gap: Array | None  # A bound on the gap, where it is not just the mean of the rest.
 
 
-def _price(task: _Task, face: Face, held: Array | None, pivot: Array) -> _Prices:
+def _price(task: _Task, face: Face, held: _Held | None, pivot: Array) -> _Prices:
     objective, domain = task.objective, task.domain
+    product = objective.face_matvec(face.slots, face.x)
     if held is None:
-        product = objective.face_matvec(face.slots, face.x)
         level, best = least(product + objective.c)
         return _Prices(best, product, level, None)
-    w = held + objective.scatter(face.slots, face.x)
-    product = objective.matvec(w)
+    product += held.product
     level = (product + objective.c)[pivot]
     reduced = product + objective.c - level
+    # A free weight is taken to be at the bound where it would add the most to the gap.
+    w = jnp.where(held.free, jnp.where(reduced < 0, domain.lower, domain.lower + domain.width), held.w)
     shares = domain.complementarity(w, reduced)
     _, best = least(jnp.where(shares > 0, -abs(reduced), 0))
     return _Prices(best, product, level, reduce_together([shares])[0])
@@ -144,7 +150,7 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         if held is not None:
             base, image = (slots == pivot).astype(x.dtype), objective.entries(pivot, slots)
             lower, upper = (jnp.where(used, take(b, slots), 0) for b in (domain.lower, domain.upper))
-            x = jnp.where(entering, held[best], x)
+            x = jnp.where(entering, held.w[best], x)
         row = objective.entries(best, slots)
         edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
         sizes = (x - lower) * (abs(product) + abs(c)), unit * abs(row) + base * abs(image)
@@ -174,8 +180,11 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         idle = jnp.where(enters > 0, bounced, ~blocked)
         idle = jnp.where(idle, state.idle + 1, jnp.where(enters > 0, 0, state.idle))
         if held is not None:
-            held = jnp.where(going & (enters > 0) & (index == best), 0, held)
-            held = jnp.where(going & blocked & (index == slots[first]), wall[first], held)
+            changes = [(best, going & (enters > 0), 0), (slots[first], going & blocked, wall[first])]
+            for i, happens, weight in changes:
+                change = jnp.where(happens, weight - held.w[i], 0)
+                new = jnp.where(happens & (index == i), weight, held.w)
+                held = _Held(new, held.free ^ (happens & (index == i)), held.product + change * objective.row(i))
             # A face of one weight is a point, and so is minimized.
             blocked &= jnp.sum(used) > 2
         slots = jnp.where(going, jnp.where(leaving, n, slots), state.face.slots)
@@ -183,8 +192,9 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         return _Pivoting(Face(slots, x, Z), held, blocked, idle, state.steps + going.astype(jnp.int32), going)
 
     zero = jnp.zeros_like(limit)
-    held = w - objective.scatter(face.slots, face.x) if bounded else None
+    rest = w - objective.scatter(face.slots, face.x)
+    held = _Held(rest, objective.scatter(face.slots, (face.slots < n).astype(w.dtype)) > 0, objective.matvec(rest)) if bounded else None
     start = _Pivoting(face, held, jnp.array(False), zero, zero, limit > 0)
     end = packed_while_loop(lambda state: state.going, step, start)
     w = objective.scatter(*end.face[:2])
-    return w if end.held is None else rebalanced(domain, w + end.held), end.steps
+    return w if end.held is None else rebalanced(domain, w + end.held.w), end.steps

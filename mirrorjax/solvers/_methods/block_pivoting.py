@@ -20,8 +20,7 @@ from mirrorjax.solvers._methods.crossover import rebalanced
 from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._problem import Problem
 
-_ROUNDS = 12
-_BLOCK = 128  # Instances of a batch that take their rounds together.
+_ROUNDS = 14
 
 
 def expects_dense_support(problem: Problem, certificate: Certificate) -> Array:
@@ -46,7 +45,8 @@ def expects_dense_support(problem: Problem, certificate: Certificate) -> Array:
 
 def block_pivoting(problem: Problem, certificate: Certificate) -> Attempt:
     limit, w = jnp.minimum(steps_left(problem, certificate), _ROUNDS), certificate.best.w
-    new, steps = in_blocks(_pivot, _BLOCK)(problem.objective, problem.domain, w, problem.movable, limit)
+    width = 128 if len(w) <= 16 else 1
+    new, steps = in_blocks(_pivot, width)(problem.objective, problem.domain, w, problem.movable, limit)
     return Attempt.of(jnp.where(steps > 0, new, w), steps)
 
 

@@ -15,6 +15,7 @@ from mirrorjax._plumbing.fused import least, nearly_least, reduce_together
 from mirrorjax.geometry.internal import Bounded
 from mirrorjax.solvers._callback import report
 from mirrorjax.solvers._certificate import Attempt, Certificate, reached, steps_left
+from mirrorjax.solvers._methods.active_set import LARGE_FACE
 from mirrorjax.solvers._methods.crossover import rebalanced
 from mirrorjax.solvers._objectives import RawQuadratic
 from mirrorjax.solvers._problem import Problem
@@ -71,19 +72,21 @@ def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
         reduced, product = g - domain.multiplier(g), g + level - c
         terms = [domain.complementarity(w, reduced), reduced * (problem.centre - w)]
         terms += [(w - domain.lower) * (abs(product) + abs(c)), w * (product / 2 + c)]
-        gap, reference, size, value = reduce_together(terms)
+        terms += [(domain.margin(w) > 0).astype(w.dtype)]
+        gap, reference, size, value, free = reduce_together(terms)
         steps, least_gap = s.steps + s.going.astype(jnp.int32), jnp.minimum(s.least_gap, gap)
         report(problem.callback, s.going & (steps % 10 == 0), steps, value, gap)
         # Half the gap, since the running gradient has drifted a little from the true one.
         done = reached(problem, certificate._replace(reference=reference), 2 * gap, problem.eps * size)
         window_ends = steps % window == 0
         going = s.going & (steps < limit) & ~done & (gap > 2 * problem.eps * size)
-        going &= ~(window_ends & (least_gap > s.milestone / 2))
+        # Slow progress is worth going on with only if the face is too large for the active set.
+        going &= ~(window_ends & (least_gap * jnp.where(free < LARGE_FACE, 10, 2) > s.milestone))
         return _Sweep(w, g, level, steps, least_gap, jnp.where(window_ends, least_gap, s.milestone), going)
 
     if isinstance(domain, Bounded):
         w, _ = domain.vertex(diagonal * domain.width / 2 + c)
-        g = objective.combined_rows(w) + c
+        g = objective.sparse_matvec(w) + c
     else:
         _, first = least(diagonal / 2 + c)
         w, g = (jnp.arange(n, dtype=jnp.int32) == first).astype(c.dtype), objective.row(first) + c
