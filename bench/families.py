@@ -163,7 +163,9 @@ def random_domain(rng, n, signed=True):
 
 def frank_wolfe_gap(w, g, domain):
     """By a sort, which fills the cheapest weights to their caps."""
-    lower, upper = np.broadcast_arrays(domain.lower, np.inf if domain.upper is None else domain.upper, w)[:2]
+    lower, upper = np.broadcast_arrays(
+        domain.lower, np.inf if domain.upper is None else domain.upper, w
+    )[:2]
     order, mass = np.argsort(g), domain.total - np.sum(lower, dtype=float)
     widths = np.minimum(upper.astype(float) - lower, mass)[order]
     filled = np.clip(mass - (np.cumsum(widths) - widths), 0, widths)

@@ -1,5 +1,9 @@
 import contextlib
+import os
 from pathlib import Path
+
+# The workers already fill the cores, and threads that wait by spinning would slow them tenfold.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import numpy as np

@@ -159,3 +159,13 @@ def fw_gap(Q, c, w):
     w = np.asarray(w, float)
     g = Q @ w + c
     return w @ (g - g.min())
+
+
+def bounded_projection(y, domain, forward=lambda w: w, inverse=lambda y: y):
+    """The Bregman projection onto a `Simplex`, by bisection on its one multiplier."""
+    origin = np.minimum(domain.lower, 0)
+
+    def weights(shift):
+        return np.clip(origin + inverse(forward(y - origin) + shift), domain.lower, domain.upper)
+
+    return weights(bisect(lambda shift: weights(shift).sum(), domain.total, -100.0, 100.0, 100))

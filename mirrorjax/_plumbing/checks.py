@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,15 @@ def is_traced(tree: Any) -> bool:
 def is_false(condition: Any) -> bool:
     """Whether `condition` is known to fail somewhere. A traced one is not known to."""
     return not is_traced(condition) and not np.all(np.asarray(condition))
+
+
+def has_shape(x: Any, shape: tuple[Any, ...]) -> bool:
+    """Whether `x` has this shape, in which None stands for any size and `...` for any axes."""
+    try:
+        chex.assert_shape(x, shape)
+    except AssertionError:
+        return False
+    return True
 
 
 def nan_unless(condition: Any, x: Array) -> Array:

@@ -42,7 +42,9 @@ def cond(predicate: Array, compute: Callable[[], T], otherwise: T) -> T:
 def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
     """The result of the branch at `index`."""
     axes = frozenset().union(*(varying_axes(index, branch) for branch in branches))
-    return jax.lax.switch(index, [lambda branch=branch: vary(branch(), axes) for branch in branches])
+    return jax.lax.switch(
+        index, [lambda branch=branch: vary(branch(), axes) for branch in branches]
+    )
 
 
 def where_needed(mask: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -45,7 +45,7 @@ def _reduce(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> li
         return list(stack.sum(inner) if size <= 32 else _in_one_kernel([stack], [], inner)[0])
     if size <= _SHORT:
         return _in_one_kernel(sums, minima, axes)
-    keys = _in_one_kernel(sums[:1], [ordered_bits(x) for x in minima], axes)
+    keys = _in_one_kernel(sums[:1], [_ordered_bits(x) for x in minima], axes)
     totals = keys[: len(sums[:1])] + [_in_one_kernel([x], [], axes)[0] for x in sums[1:]]
     return totals + [_from_ordered_bits(x, dtype) for x in keys[len(sums[:1]) :]]
 
@@ -66,13 +66,15 @@ def _in_one_kernel(sums: list[Array], minima: list[Array], axes: tuple[int, ...]
         # XLA would split a lone reduction into three kernels. So it gets a second operand, whose
         # result is used in a way that changes nothing: the least of all keys is that of a NaN.
         (x,), integer = operands, operands[0].dtype.kind == "i"
-        result, spare = _in_one_kernel(sums, [*minima, ~x if integer else ordered_bits(x)], axes)
+        result, spare = _in_one_kernel(sums, [*minima, ~x if integer else _ordered_bits(x)], axes)
         if integer:
             return [jnp.minimum(result, ~spare)]
         return [jnp.where(spare == jnp.iinfo(spare.dtype).min, jnp.nan, result)]
     operations: list[Callable[..., Array]] = [jax.lax.add] * len(sums) + [jax.lax.min] * len(minima)
     starts = [x.dtype.type(0) for x in sums]
-    starts += [x.dtype.type(jnp.iinfo(x.dtype).max if x.dtype.kind == "i" else math.inf) for x in minima]
+    starts += [
+        x.dtype.type(jnp.iinfo(x.dtype).max if x.dtype.kind == "i" else math.inf) for x in minima
+    ]
 
     def combine(left: Any, right: Any) -> list[Array]:
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
@@ -80,7 +82,7 @@ def _in_one_kernel(sums: list[Array], minima: list[Array], axes: tuple[int, ...]
     return jax.lax.reduce(operands, starts, combine, axes)
 
 
-def ordered_bits(x: Array) -> Array:
+def _ordered_bits(x: Array) -> Array:
     """Integers in the same order as the floats `x`."""
     return _flipped(jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}")))
 
@@ -108,12 +110,12 @@ def nearly_least(x: Array) -> Array:
 
     Those bits carry the position, so that it is one minimum of integers: several times faster.
     """
-    mask, bits = (1 << (len(x) - 1).bit_length()) - 1, ordered_bits(x)
+    mask, bits = (1 << (len(x) - 1).bit_length()) - 1, _ordered_bits(x)
     (found,) = _in_one_kernel([], [(bits & ~mask) | jnp.arange(len(x), dtype=bits.dtype)], (0,))
     return (found & mask).astype(jnp.int32)
 
 
-def ratio(top: Array, bottom: Array, otherwise: Array | float = 0) -> Array:
+def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0) -> Array:
     """top / bottom where the bottom is positive. Elsewhere it leaves no NaN in a derivative."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
 

@@ -13,7 +13,9 @@ def _by_lapack(M: Array, mask: Array, B: Array) -> Array:
     identity = jnp.eye(len(M), dtype=M.dtype)
     block = jnp.where(mask[:, None] & mask[None, :], M, identity)
     L = jax.lax.linalg.cholesky(block, symmetrize_input=False)
-    Y = jax.lax.linalg.triangular_solve(L, jnp.where(mask[None], B, 0), lower=True, transpose_a=True)
+    Y = jax.lax.linalg.triangular_solve(
+        L, jnp.where(mask[None], B, 0), lower=True, transpose_a=True
+    )
     return jax.lax.linalg.triangular_solve(L, Y, lower=True)
 
 
@@ -31,7 +33,9 @@ def _batched(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool
     axes = [0 if m else None for m in mapped]
     if arrays[0].shape[-1] > _LARGEST_UNROLLED or jax.export.is_symbolic_dim(size) or size < 8:
         return jax.vmap(_by_lapack, axes)(*arrays), True
-    last = [jnp.moveaxis(x, 0, -1) if m else x[..., None] for x, m in zip(arrays, mapped, strict=True)]
+    last = [
+        jnp.moveaxis(x, 0, -1) if m else x[..., None] for x, m in zip(arrays, mapped, strict=True)
+    ]
     return jnp.moveaxis(_across_instances(*last), -1, 0), True
 
 

@@ -32,7 +32,9 @@ def auto_sharded(function: Callable[..., T], *args: Any, like: Any) -> T:
         return function(*args)
     shardings = jax.tree.map(lambda x: NamedSharding(mesh, spec_of(x)), like)
     with jax.sharding.use_abstract_mesh(mesh):
-        automatic = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=shardings)
+        automatic = jax.sharding.auto_axes(
+            function, axes=mesh.explicit_axes, out_sharding=shardings
+        )
         return automatic(*args)
 
 

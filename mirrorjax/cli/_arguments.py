@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mirrorjax._version import __version__
+from mirrorjax.cli._table import printable
 
-METHODS = ("eg", "geg", "dmd", "mmd")
+METHODS = ("eg", "geg", "dmd", "mmd", "spectral", "adaptive")
 
 
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line, with exit status 2."""
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {' '.join(message.split())}\n")
+        self.exit(2, f"{self.prog}: error: {printable(' '.join(message.split()))}\n")
 
 
 def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str], Any]:
@@ -68,7 +69,7 @@ def make_parser() -> Parser:
     commands = parser.add_subparsers(dest="command", required=True)
     benchmark = commands.add_parser(
         "benchmark",
-        help="race EG, GEG and DMD on planted problems",
+        help="race optimizers on planted problems",
         description="Race mirror descent methods on a batch of planted quadratic programs. "
         "The defaults are the paper's convergence experiment.",
         allow_abbrev=False,
@@ -101,8 +102,19 @@ def make_parser() -> Parser:
     flag("--seed", type=_number(int, 0, 2**32 - 1), default=0, help="random seed")
     flag("--dtype", choices=["float32", "float64"], default="float32", help="precision")
     flag("--methods", **_list_of(_method), default=list(METHODS[:3]), help=f"of {METHODS}")
-    flag("--rate", **_list_of(_number(float, 0)), default=[1.0], help="learning rates")
-    flag("--q", "-q", **_list_of(_number(float, 0)), default=[0.25], help="Tsallis indices")
+    flag(
+        "--rate",
+        **_list_of(_number(float, 0)),
+        default=[1.0],
+        help="learning rates; spectral takes none",
+    )
+    flag(
+        "--q",
+        "-q",
+        **_list_of(_number(float, 0)),
+        default=[0.25],
+        help="Tsallis indices of geg, dmd and mmd",
+    )
     flag("--memory", type=_number(float, 0), default=2.0, metavar="GIB", help="memory budget")
     flag("--json", type=_output, metavar="FILE", help="write the results")
     for command in (benchmark, report):

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.metadata
+import math
 import platform
 import time
 from collections.abc import Iterator
@@ -14,9 +15,17 @@ from tqdm import tqdm
 from mirrorjax import scqp
 from mirrorjax._version import __version__
 from mirrorjax.cli._results import FORMAT, FORMAT_VERSION, METRICS, summarize
-from mirrorjax.optimizers._alias import dmd, eg, geg, mmd
+from mirrorjax.optimizers import adaptive, dmd, eg, geg, mmd, spectral
 
-_OPTIMIZERS: dict[str, Any] = {"eg": eg, "geg": geg, "dmd": dmd, "mmd": mmd}
+# Each method, and which of the flags --q and --rate it takes.
+_METHODS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "eg": (eg, ("rate",)),
+    "geg": (geg, ("q", "rate")),
+    "dmd": (dmd, ("q", "rate")),
+    "mmd": (mmd, ("q", "rate")),
+    "spectral": (spectral, ()),
+    "adaptive": (adaptive, ("rate",)),
+}
 _PASSED_ON = ("instances", "tol", "dtype", "condition", "margin")
 _SETTINGS = ("size", "steps", "snr", "seed", "methods", "rate", "q", *_PASSED_ON)
 
@@ -39,8 +48,8 @@ def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
 
 def run(settings: dict[str, Any], memory: float, curves: bool) -> dict[str, Any]:
     """The contents of a result file. Recording `curves` costs time, so it is optional."""
-    points = sum(1 if method == "eg" else len(settings["q"]) for method in settings["methods"])
-    runs = points * len(settings["rate"]) * settings["instances"]
+    grids = ([len(settings[flag]) for flag in _METHODS[m][1]] for m in settings["methods"])
+    runs = sum(map(math.prod, grids)) * settings["instances"]
     start = time.perf_counter()
     with (
         jax.enable_x64(settings["dtype"] == "float64"),
@@ -69,22 +78,25 @@ def _race(
     method: str, settings: dict[str, Any], memory: float, curves: bool, bar: tqdm
 ) -> Iterator[dict[str, Any]]:
     bar.set_description(method.upper())
+    optimizer, flags = _METHODS[method]
     sweep = scqp.sweep(
-        _OPTIMIZERS[method],
+        optimizer,
         jax.random.key(np.uint32(settings["seed"])),
         settings["size"],
         settings["steps"],
         history=METRICS if curves else (),
         memory=memory,
         progress=bar.update,
-        q=None if method == "eg" else settings["q"],
-        learning_rate=settings["rate"],
+        q=settings["q"] if "q" in flags else None,
+        learning_rate=settings["rate"] if "rate" in flags else None,
         snr_db=settings["snr"],
         k=settings["k"],
         **{name: settings[name] for name in _PASSED_ON},
     )
     for index in np.ndindex(sweep.status.shape[:-1]):
         point = {name: x[i].item() for (name, x), i in zip(sweep.grid.items(), index, strict=True)}
-        yield {"method": method, "q": point.get("q"), "rate": point["learning_rate"]} | summarize(
-            sweep, index
-        )
+        yield {
+            "method": method,
+            "q": point.get("q"),
+            "rate": point.get("learning_rate"),
+        } | summarize(sweep, index)

@@ -1,12 +1,19 @@
 """From flags to output."""
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
 
 from mirrorjax.cli import _benchmark, _plot, _results
 from mirrorjax.cli._arguments import make_parser
 from mirrorjax.cli._table import format_results
+
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|allocate memory", re.IGNORECASE)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,8 +24,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _run(flags)
     except (ValueError, ImportError, OSError) as error:
         parser.error(str(error))
-    except MemoryError as error:
-        parser.error(f"argument --memory: {error}")
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        if flags.command == "report":
+            parser.error(f"out of memory while reading {flags.file}")
+        details = str(error).partition("\n")[0]
+        parser.error(f"out of memory; change --memory, or lower --size or --steps. {details}")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
@@ -28,16 +40,32 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(flags: argparse.Namespace) -> None:
     figure = flags.plot and _plot.new_figure(flags.plot)
     if flags.command == "report":
-        results = _results.load(flags.file)
-        try:
-            print(format_results(results))
-        except (KeyError, TypeError, AttributeError) as error:
-            raise ValueError(f"{flags.file} has a missing or altered field: {error}") from error
-    else:
-        curves = bool(flags.json or flags.plot)
-        results = _benchmark.run(_benchmark.settings_from(flags), flags.memory * 2**30, curves)
-        print(format_results(results))
-        if flags.json:
-            _results.save(results, flags.json)
+        return _report(flags, figure)
+    curves = bool(flags.json or flags.plot)
+    results = _benchmark.run(_benchmark.settings_from(flags), flags.memory * 2**30, curves)
+    print(format_results(results))
+    if flags.json:
+        _results.save(results, flags.json)
     if figure:
         _plot.draw(figure, results, flags.plot)
+
+
+def _report(flags: argparse.Namespace, figure: Any) -> None:
+    results = _results.load(flags.file)
+    try:
+        with np.errstate(over="raise"):
+            text = format_results(results)
+            if figure:
+                if not all(isinstance(row.get("curves"), dict) for row in results["results"]):
+                    raise KeyError("curves, which --plot needs")
+                _plot.draw(figure, results, flags.plot)
+    except (
+        LookupError,
+        TypeError,
+        AttributeError,
+        ValueError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        raise ValueError(f"{flags.file} has a missing or altered field: {error}") from error
+    print(text)

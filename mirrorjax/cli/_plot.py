@@ -7,6 +7,7 @@ import numpy as np
 
 from mirrorjax._plumbing.extras import import_extra
 from mirrorjax.cli._results import write_atomically
+from mirrorjax.cli._table import printable
 
 _TITLES = {"primal_gap": "Relative primal gap", "fw_gap": "Relative Frank–Wolfe gap", "iou": "IoU"}
 
@@ -39,16 +40,23 @@ def draw(figure: Any, results: dict[str, Any], path: Path) -> None:
         scale = "log" if positive and metric != "iou" else "linear"
         axes.set(title=title, xlabel="step", xlim=(0, None), yscale=scale)
         axes.grid(alpha=0.3)
+    # Words from a file are not to be read as mathematics.
     if axes.lines:
-        figure.legend(handles=list(axes.lines), loc="outside right center")
-    figure.suptitle(
+        for text in figure.legend(handles=list(axes.lines), loc="outside right center").get_texts():
+            text.set_parse_math(False)
+    title = (
         f"n = {settings['size']}, k = {settings['k']}: "
         f"mean of {settings['instances']} instances, with 95% bands"
     )
+    figure.suptitle(printable(title), parse_math=False)
     write_atomically(path, lambda target: figure.savefig(target, dpi=110))
 
 
 def _label(result: dict[str, Any], settings: dict[str, Any]) -> str:
     q = "" if result["q"] is None else f", q = {result['q']:g}"
-    rate = f", rate {result['rate']:g}" if len(settings["rate"]) > 1 else ""
-    return result["method"].upper() + q + rate
+    rate = (
+        f", rate {result['rate']:g}"
+        if len(settings["rate"]) > 1 and result["rate"] is not None
+        else ""
+    )
+    return printable(result["method"].upper()) + q + rate

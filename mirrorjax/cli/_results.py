@@ -58,10 +58,24 @@ def save(results: dict[str, Any], path: Path) -> None:
     write_atomically(path, lambda target: target.write_text(text, encoding="utf-8"))
 
 
+def _number(kind: type) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        if math.isinf(float(text)):
+            raise OverflowError
+        return kind(text)
+
+    return parse
+
+
 def load(path: Path) -> dict[str, Any]:
     """A result file of this or any earlier format version."""
     try:
-        results = json.loads(path.read_bytes())  # From bytes, so UTF-16 and a BOM are detected.
+        # From bytes, so that UTF-16 and a BOM are detected.
+        results = json.loads(path.read_bytes(), parse_float=_number(float), parse_int=_number(int))
+    except RecursionError as error:
+        raise ValueError(f"{path} is nested too deeply to be a result file") from error
+    except OverflowError as error:
+        raise ValueError(f"{path} holds a number that is too large for a float") from error
     except ValueError as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from error
     if not isinstance(results, dict) or results.get("format") != FORMAT:

@@ -6,17 +6,23 @@ import numpy as np
 from tabulate import tabulate
 
 
+def printable(text: Any) -> str:
+    """`text`, with anything that a terminal would act on written as an escape."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
 def format_results(results: dict[str, Any]) -> str:
     s = results["settings"]
     noise = "no noise" if s["snr"] is None else f"SNR {s['snr']:g} dB"
     goal = f"at a gap ratio of {s['tol']:g} or " if s["tol"] else ""
     table = tabulate(map(_row, results["results"]), headers="keys", disable_numparse=True)
+    s = s | {name: printable(s[name]) for name in ("size", "k", "instances", "dtype", "steps")}
     return (
         f"n = {s['size']}, k = {s['k']}, condition {s['condition']:g}, margin {s['margin']:g}, "
         f"{noise}, {s['instances']} instances, {s['dtype']}\n"
         f"Each run stops {goal}after {s['steps']} steps.\n\n{table}\n\n"
         "steps: mean +/- deviation of converged runs. Gaps and IoU: mean where the runs stopped.\n"
-        f"Device: {results['device']}. Time: {results['seconds']:.1f} s, compilation included."
+        f"Device: {printable(results['device'])}. Time: {results['seconds']:.1f} s, compilation included."
     )
 
 
@@ -31,9 +37,9 @@ def _row(result: dict[str, Any]) -> dict[str, str]:
     spread = f" +/- {np.std(steps, ddof=1):.0f}" if len(steps) > 1 else ""
     converged = f"{len(steps)}/{len(result['status'])}"
     return {
-        "method": result["method"].upper(),
+        "method": printable(result["method"].upper()),
         "q": "-" if result["q"] is None else f"{result['q']:g}",
-        "rate": f"{result['rate']:g}",
+        "rate": "-" if result["rate"] is None else f"{result['rate']:g}",
         "converged": converged + (f" ({diverged} diverged)" if diverged else ""),
         "steps": mean("steps", ".0f") + spread,
         "primal gap": mean("primal_gap", ".1e"),

@@ -151,7 +151,9 @@ class Bounded:
 Domain = Standard | Bounded
 
 
-def resolve_domain(simplex: Simplex | None, shape: tuple[int, ...], axes: Axes, dtype: Any) -> Domain:
+def resolve_domain(
+    simplex: Simplex | None, shape: tuple[int, ...], axes: Axes, dtype: Any
+) -> Domain:
     """The domain of an array of this shape and dtype."""
     if simplex is None:
         return Standard(axes)
@@ -165,7 +167,9 @@ def resolve_domain(simplex: Simplex | None, shape: tuple[int, ...], axes: Axes, 
     # A domain that is one point up to rounding becomes exactly that point.
     upper = jnp.where(spare_below <= slack_below, lower, upper)
     lower = jnp.where(spare_above <= slack_above, upper, lower)
-    total = jnp.where((spare_below <= slack_below) | (spare_above <= slack_above), total_of(lower), total)
+    total = jnp.where(
+        (spare_below <= slack_below) | (spare_above <= slack_above), total_of(lower), total
+    )
     return Bounded(lower, upper, nan_unless(feasible, total), axes)
 
 

@@ -61,5 +61,9 @@ def on_simplex(w: Any, axes: Axes | None) -> Any:
     signs = (w >= 0) & (w < np.inf)
     if axes is None:
         return signs
-    slack = 1e-4 + 2 * float(info.eps) + math.prod(w.shape[a] for a in axes) * float(info.smallest_subnormal)
+    slack = (
+        1e-4
+        + 2 * float(info.eps)
+        + math.prod(w.shape[a] for a in axes) * float(info.smallest_subnormal)
+    )
     return signs.all(axes, keepdims=True) & (abs(w.sum(axes, keepdims=True) - 1) <= slack)

@@ -70,7 +70,10 @@ class Euler(_TwoPowers):
         xp: Any = jnp if is_traced(self) else np
         a, b, same = self.a, self.b, self.a * self.b > 0
         smaller = {"a": same & (abs(a) <= abs(b)), "b": same & (abs(b) < abs(a))}
-        return {name: (xp.where(x, 0, -math.inf), xp.where(x, 0, math.inf)) for name, x in smaller.items()}
+        return {
+            name: (xp.where(x, 0, -math.inf), xp.where(x, 0, math.inf))
+            for name, x in smaller.items()
+        }
 
     def _requirements(self) -> Iterator[Requirement]:
         yield self.a * self.b <= 0, "a·b ≤ 0 to increase on its whole domain (0, ∞)"

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.checks import as_float, check_count, working_dtype
+from mirrorjax._plumbing.checks import as_float, check_count, has_shape, working_dtype
 from mirrorjax.links._base import Link
 from mirrorjax.links._limits import unbounded
 from mirrorjax.links._pytree import Requirement
@@ -56,7 +56,7 @@ def invert_series(coefficients: Any, order: int | None = None) -> Array:
         [-1.  1. -1.]
     """
     given = as_float(coefficients)
-    if given.ndim != 1:
+    if not has_shape(given, (None,)):
         raise ValueError(f"coefficients must be a vector a₁, a₂, …, got shape {given.shape}.")
     order = len(given) if order is None else check_count("order", order, minimum=0)
     dtype = working_dtype(given)

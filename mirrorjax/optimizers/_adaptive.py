@@ -120,7 +120,9 @@ class _Adaptive:
     State: ClassVar[Any] = AdaptiveState
 
     def start(self, link: Link, w: Array, axes: Axes) -> _Slice:
-        return _Slice(*(jnp.copy(w) if x == "start" else per_slice(w, axes) for x in _Slice._fields))
+        return _Slice(
+            *(jnp.copy(w) if x == "start" else per_slice(w, axes) for x in _Slice._fields)
+        )
 
     def step(self, setup: Setup, w: Array, g: Array, rate: Array, memory: Any) -> tuple[Array, Any]:
         def one(setup: Setup, w: Array, g: Array, old: _Slice) -> tuple[Array, _Slice]:

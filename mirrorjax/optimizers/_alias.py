@@ -22,7 +22,11 @@ def choose_link(q: chex.Numeric | None, link: Link | None, default_q: float = 0.
 
 
 def eg(
-    learning_rate: optax.ScalarOrSchedule, *, axis: Axis = (-1,), projection: Projection = "rescale", domain: Simplex | None = None,
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    axis: Axis = (-1,),
+    projection: Projection = "rescale",
+    domain: Simplex | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Exponentiated gradient: w ← w · exp(−η g), divided by its sum.
 
@@ -103,7 +107,9 @@ def dmd(
         >>> print(optax.apply_updates(w, updates))
         [0.      0.40015 0.59985]
     """
-    return transformation(_MIRROR, Dual(choose_link(q, link)), learning_rate, axis, domain, projection)
+    return transformation(
+        _MIRROR, Dual(choose_link(q, link)), learning_rate, axis, domain, projection
+    )
 
 
 def mmd(
@@ -135,11 +141,17 @@ def mmd(
         >>> print(optax.apply_updates(w, updates))
         [0.25 0.75]
     """
-    return transformation(_MIRRORLESS, choose_link(q, link), learning_rate, axis, domain, projection)
+    return transformation(
+        _MIRRORLESS, choose_link(q, link), learning_rate, axis, domain, projection
+    )
 
 
 def mirror_step(
-    link: Link, *, axis: Axis = (-1,), projection: Projection = "rescale", domain: Simplex | None = None,
+    link: Link,
+    *,
+    axis: Axis = (-1,),
+    projection: Projection = "rescale",
+    domain: Simplex | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns an additive update u into the mirror step w ← f⁻¹(f(w) + u − w·u), then projects.
 

@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from mirrorjax._plumbing.checks import working_dtype
+from mirrorjax._plumbing.checks import has_shape, working_dtype
 from mirrorjax.geometry.internal import Axes, Simplex, check_feasible, domains_for, resolve_axes
 
 
@@ -22,13 +21,11 @@ class Leaf(NamedTuple):
         check_feasible(self.domain, shape, self.axes, dtype)
 
     def check_gradient(self, g: Any) -> None:
-        try:
-            chex.assert_shape(jnp.asarray(g), jnp.shape(self.weights))
-        except AssertionError as error:
+        if not has_shape(g if hasattr(g, "shape") else jnp.asarray(g), jnp.shape(self.weights)):
             raise ValueError(
                 f"{self.name} has shape {jnp.shape(self.weights)} but its gradient has shape "
                 f"{jnp.shape(g)}. Pass one gradient entry per weight."
-            ) from error
+            )
 
 
 def leaves_of(params: optax.Params, axis: Axes | None, domain: Any) -> tuple[list[Leaf], Any]:

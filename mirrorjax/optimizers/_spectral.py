@@ -158,8 +158,12 @@ class _Spectral:
         s, y = w - old.anchor, seen.gradient * units - old.gradient
 
         free = setup.domain.margin(w) > 0
-        terms = [bb.secant_terms(s, y, m, free) for m in self._mobilities(setup, old.anchor + s / 2)]
-        slope, curvature, *sums = reduce_together([s * old.gradient, s * y, *itertools.chain(*terms)])
+        terms = [
+            bb.secant_terms(s, y, m, free) for m in self._mobilities(setup, old.anchor + s / 2)
+        ]
+        slope, curvature, *sums = reduce_together(
+            [s * old.gradient, s * y, *itertools.chain(*terms)]
+        )
         sums = list(jnp.stack(sums).reshape(len(terms), -1).T)
         long, short = bb.secant_rates(curvature, sums)
         rise = slope + curvature / 2
@@ -169,7 +173,7 @@ class _Spectral:
         next_rates = bb.after_acceptance(old.rates, long, short, _GROWTH)
         next_rates = jnp.where(seen.converged, old.rates, next_rates) * units
         # The first rates move a weight by about its own size.
-        first_rates = ratio(jnp.sum(setup.domain.mass), sums[1], 1)
+        first_rates = ratio(setup.domain.mass, sums[1], 1)
         onward = old._replace(
             anchor=w,
             gradient=seen.gradient,

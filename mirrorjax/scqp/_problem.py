@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mirrorjax._plumbing.cache import BoundedJit
-from mirrorjax._plumbing.checks import as_float, check_count, is_false, nan_unless
+from mirrorjax._plumbing.checks import as_float, check_count, has_shape, is_false, nan_unless
 from mirrorjax.scqp._operator import Operator, multiply, random_operator
 
 
@@ -46,11 +46,11 @@ class Problem:
             [0.125 0.25  0.5   1.   ]
         """
         w = as_float(w)
-        if self.c.ndim != 1:
+        if not has_shape(self.c, (None,)):
             raise ValueError(
                 f"This is a batch of problems, c{self.c.shape}. Use it under jax.vmap."
             )
-        if w.shape[-1:] != self.c.shape:
+        if not has_shape(w, (..., len(self.c))):
             raise ValueError(f"w has shape {w.shape}, but must end in {self.c.shape} as c does.")
         return multiply(self._Q, w) if w.ndim == 1 else jax.vmap(self.matvec)(w)
 

@@ -143,7 +143,9 @@ def minimize(
         tuple(resolve_axes(axis, w.shape, name) for name, w in zip(names, starts, strict=True)),
         tuple(map(_inputs.float_dtype, starts)),
     )
-    for name, (_, given), w, axes, one in zip(names, pairs, starts, layout.axes, domains, strict=True):
+    for name, (_, given), w, axes, one in zip(
+        names, pairs, starts, layout.axes, domains, strict=True
+    ):
         if one is not None and w.ndim == 1:
             check_labels(w0=given, **vars(one))
         check_feasible(one, w.shape, axes, layout.dtype)

@@ -69,10 +69,14 @@ def _identity(x: Any) -> Any:
     return x
 
 
-def report(callback: Callback | None, wanted: Array, steps: Array, value: Array, gap: Array) -> None:
+def report(
+    callback: Callback | None, wanted: Array, steps: Array, value: Array, gap: Array
+) -> None:
     """Calls back for each instance that `wanted` marks."""
     if callback is not None:
         arguments = callback.number, jnp.asarray(wanted), steps, value, gap
         jax.lax.cond(
-            any_instance(wanted), lambda: jax.debug.callback(callback.listener, *arguments), lambda: None
+            any_instance(wanted),
+            lambda: jax.debug.callback(callback.listener, *arguments),
+            lambda: None,
         )

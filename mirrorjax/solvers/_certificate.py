@@ -2,15 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import select, where_needed
-from mirrorjax._plumbing.fused import least, reduce_together
+from mirrorjax._plumbing.fused import least
 from mirrorjax.solvers._callback import report
-from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, Smooth
-from mirrorjax.solvers._points import Point, evaluate, improves, secant, tie
+from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic
+from mirrorjax.solvers._points import Point, evaluate, improves, noise, secant, tie
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._solution import Status
 
@@ -49,15 +48,27 @@ def blank(problem: Problem) -> Certificate:
     return Certificate(point, nothing, no, nothing, zero, zero, no, zero + RUNNING)
 
 
-def target(problem: Problem, certificate: Certificate, rounding: Array) -> Array:
-    """The gap to reach at a point whose gradient has this rounding error.
+class Tolerance(NamedTuple):
+    """A gap is small enough if it is below both of these."""
 
-    By default it is not enough to be far below the centre's gap, which may be huge.
-    """
+    gap: Array
+    roundings: Array | float  # A multiple of the gradient's rounding error.
+
+    def at(self, rounding: Array) -> Array:
+        return jnp.where(self.roundings * rounding < self.gap, self.roundings * rounding, self.gap)
+
+
+def tolerance(problem: Problem, certificate: Certificate) -> Tolerance:
+    """By default it is not enough to be far below the centre's gap, which may be huge."""
     if problem.tol is not None:
-        return problem.tol * certificate.reference
-    tol, roundings = (1e-12, 32) if problem.eps < 1e-10 else (2e-7, 2)
-    return jnp.minimum(tol * certificate.reference, roundings * rounding)
+        return Tolerance(problem.tol * certificate.reference, jnp.inf)
+    tol, roundings = (1e-12, 32.0) if problem.eps < 1e-10 else (2e-7, 2.0)
+    return Tolerance(tol * certificate.reference, roundings)
+
+
+def target(problem: Problem, certificate: Certificate, rounding: Array) -> Array:
+    """The gap to reach at a point whose gradient has this rounding error."""
+    return tolerance(problem, certificate).at(rounding)
 
 
 def reached(problem: Problem, certificate: Certificate, gap: Array, rounding: Array) -> Array:
@@ -69,7 +80,9 @@ def steps_left(problem: Problem, certificate: Certificate) -> Array:
     best = certificate.best
     hopeless = certificate.surveyed & jnp.isnan(best.gap + target(problem, certificate, best.gap))
     done = hopeless | reached(problem, certificate, best.gap, best.rounding)
-    return jnp.where((certificate.status == RUNNING) & ~done, problem.max_steps - certificate.steps, 0)
+    return jnp.where(
+        (certificate.status == RUNNING) & ~done, problem.max_steps - certificate.steps, 0
+    )
 
 
 def inactive(problem: Problem, certificate: Certificate, point: Point) -> Array:
@@ -79,10 +92,26 @@ def inactive(problem: Problem, certificate: Certificate, point: Point) -> Array:
     """
     domain, g = problem.domain, point.gradient
     accuracy = jnp.maximum(jnp.maximum(point.gap, certificate.floor), point.rounding)
-    scale = jnp.minimum(certificate.reference, accuracy / problem.eps)
-    clear = jnp.maximum(jnp.sqrt(accuracy) * jnp.sqrt(scale), 64 * accuracy)
+    # Halfway, by magnitude, between the gradient's error and its size.
+    size = jnp.minimum(certificate.reference, accuracy / problem.eps)
+    clear = jnp.minimum(jnp.sqrt(accuracy) * jnp.sqrt(size), certificate.reference / 100)
     off = jnp.where(g > 0, point.w > domain.lower, point.w < domain.upper)
-    return off & (abs(g) * domain.mass > jnp.minimum(clear, jnp.maximum(64 * accuracy, certificate.reference * 1e-2)))
+    return off & (abs(g) * domain.mass > jnp.maximum(clear, 64 * accuracy))
+
+
+def supersedes(
+    problem: Problem, certificate: Certificate, best: Point, point: Point, rise: Array
+) -> tuple[Array, Array]:
+    """Whether `point` should replace `best`, and whether it has more weights on their bounds.
+
+    Exact zeros are worth a somewhat larger gap, which further steps will take away again.
+    """
+    held = [(problem.domain.margin(x.w) == 0).astype(x.w.dtype) for x in (point, best)]
+    crossed = jnp.sum(held[0] - held[1]) > 0
+    goal = jnp.maximum(target(problem, certificate, point.rounding), certificate.floor)
+    close = point.gap <= 64 * jnp.maximum(jnp.maximum(goal, point.rounding), best.gap / 16)
+    as_good = crossed & close & (rise <= tie(problem, best))
+    return improves(problem, best, point.gap, rise) | as_good, as_good
 
 
 def certify(problem: Problem, old: Certificate, attempt: Attempt, patience: int) -> Certificate:
@@ -93,18 +122,18 @@ def certify(problem: Problem, old: Certificate, attempt: Attempt, patience: int)
     # By convexity, the centre's gap is at least the tangent's rise from any point to it.
     new = old._replace(reference=jnp.where(old.surveyed, old.reference, jnp.fmax(bound, 0)))
 
-    better = improves(problem, old.best, point.gap, line.rise)
-    # Of two that both meet the target, the later one has had its zeros set.
-    goal = jnp.maximum(target(problem, new, point.rounding), old.floor)
-    better |= (point.gap <= jnp.maximum(goal, 2 * point.rounding)) & (line.rise <= tie(problem, point))
+    better, crossed = supersedes(problem, new, old.best, point, line.rise)
     best = select(better, point, old.best)
     concavity = jnp.fmax(attempt.concavity, jnp.where(old.surveyed, line.concavity, 0))
     goal = target(problem, new, best.rounding)
 
-    doubtful = (old.status == RUNNING) & ((best.gap > jnp.maximum(goal, 2 * best.rounding)) | (concavity > 0))
-    noise = where_needed(doubtful, lambda: _noise(problem, best), jnp.zeros_like(best.gap))
-    floor = 2 * (best.rounding + noise)
+    doubtful = (old.status == RUNNING) & (
+        (best.gap > jnp.maximum(goal, 2 * best.rounding)) | (concavity > 0)
+    )
+    measured = where_needed(doubtful, lambda: noise(problem, best), jnp.zeros_like(best.gap))
+    floor = 2 * (best.rounding + measured)
     fell = (line.rise < -floor * line.length) | (point.gap < 0.9 * old.best.gap)
+    fell |= crossed & (old.best.gap <= jnp.maximum(goal, old.floor))
     new = new._replace(
         best=best,
         floor=floor,
@@ -143,67 +172,6 @@ def _status(
     for reason, holds in reversed(by_precedence.items()):
         status = jnp.where(holds, jnp.int32(reason), status)
     return status
-
-
-def survey(problem: Problem, old: Certificate) -> Certificate:
-    """Evaluates the centre, for the reference gap, and the start."""
-    if isinstance(problem.objective, Smooth):
-        reference, point, concavity = _survey_smooth(problem)
-    else:
-        point, concavity = evaluate(problem, problem.centre), jnp.zeros_like(old.reference)
-        reference = _reference(point)
-        point = point if problem.start is None else evaluate(problem, problem.start)
-    earlier = old.best.value < point.value
-    return old._replace(
-        best=select(earlier, old.best, point),
-        reference=reference,
-        surveyed=jnp.array(True),
-        idle=jnp.zeros_like(old.idle),
-        nonconvex=old.nonconvex | (concavity > 0),
-    )
-
-
-def _reference(point: Point) -> Array:
-    return jnp.maximum(point.gap, 4 * point.rounding)
-
-
-def _survey_smooth(problem: Problem) -> tuple[Array, Point, Array]:
-    """Also looks at a point off to one side, in case the start is a maximum or is not finite."""
-    domain, start = problem.domain, problem.start
-    assert start is not None
-    inner = domain.interior(start)
-    push = domain.margin(inner) * _scattered(inner)
-    push -= domain.margin(inner) * jnp.nan_to_num(domain.sum(push) / domain.sum(domain.margin(inner)))
-    stack = jnp.stack([start, problem.centre, inner + push / 4])
-    points = jax.lax.map(lambda w: evaluate(problem, w), stack)
-    start_point, centre, aside = (jax.tree.map(lambda x, i=i: x[i], points) for i in range(3))
-
-    # A centre on a bound can have a gap that is as good as infinite.
-    on_bound = jnp.any((domain.margin(problem.centre) == 0) & (domain.margin(inner) > 0))
-    reference = jnp.where(on_bound, jnp.fmin(*map(_reference, (centre, aside))), _reference(centre))
-    reference = jnp.where(jnp.isnan(reference), jnp.fmin(*map(_reference, (start_point, aside))), reference)
-    line, _ = secant(problem, start_point, aside, jnp.fmax(reference, aside.gap))
-    stationary = (line.concavity > 0) & (line.rise < 0) & (start_point.gap <= 4 * start_point.rounding)
-    lost = jnp.isnan(start_point.gap) & ~jnp.any(jnp.isnan(start))
-    other = select(stationary | jnp.isnan(centre.gap), aside, centre)
-    reference = jnp.where(stationary, jnp.fmax(reference, aside.gap), reference)
-    return reference, select(lost | stationary, other, start_point), line.concavity
-
-
-def _scattered(like: Array) -> Array:
-    """Numbers between −1 and 1 that follow no pattern a problem is likely to share."""
-    hashes = (jnp.arange(len(like), dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
-    return (hashes >> 8).astype(like.dtype) * 2.0**-23 - 1
-
-
-def _noise(problem: Problem, point: Point) -> Array:
-    """The rounding error of the gap, measured by moving the weights in their last place."""
-    w, domain = point.w, problem.domain
-    nudged = evaluate(problem, domain.clip(w + problem.eps * jnp.where(_scattered(w) > 0, w, -w)))
-    pulled = jnp.where(point.gradient < 0, w < domain.upper, w > domain.lower)
-    change = jnp.where(pulled | (domain.margin(w) > 0), abs(nudged.gradient - point.gradient), 0)
-    total, mass, largest = reduce_together([change, w - domain.lower], [-change])
-    return jnp.where(jnp.isfinite(total), -largest * mass, 0)
 
 
 def _concave_edges(problem: Problem, certificate: Certificate, point: Point) -> Array:

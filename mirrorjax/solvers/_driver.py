@@ -15,12 +15,13 @@ from mirrorjax._plumbing.control import packed_while_loop, switch, where_needed
 from mirrorjax._plumbing.sharding import auto_sharded
 from mirrorjax._plumbing.tracing import full_precision
 from mirrorjax.solvers import _plan
-from mirrorjax.solvers._certificate import RUNNING, Certificate, blank, certify, survey
+from mirrorjax.solvers._certificate import RUNNING, Certificate, blank, certify
 from mirrorjax.solvers._implicit import as_optimum
 from mirrorjax.solvers._objectives import DenseQuadratic, RawQuadratic, Smooth
 from mirrorjax.solvers._problem import Problem, Request, pose
 from mirrorjax.solvers._product import split
 from mirrorjax.solvers._solution import Solution, Status
+from mirrorjax.solvers._survey import survey
 
 _BLOCK = 16  # Instances of a batch that go through the cycle together.
 
@@ -63,7 +64,9 @@ def _open(problem: Problem, certificate: Certificate) -> Certificate:
 
 def _cycle(problem: Problem, certificate: Certificate) -> Certificate:
     if isinstance(problem.objective, DenseQuadratic) and problem.callback is None:
-        return only_where(_until_verdict, _BLOCK)(certificate.status == RUNNING, problem, certificate)
+        return only_where(_until_verdict, _BLOCK)(
+            certificate.status == RUNNING, problem, certificate
+        )
     return _until_verdict(problem, certificate)
 
 
@@ -83,24 +86,33 @@ def _until_verdict(problem: Problem, certificate: Certificate) -> Certificate:
         # The barrier keeps XLA from preparing for a loop that seldom runs.
         index, hidden = jax.lax.optimization_barrier((index, problem))
         attempts = [functools.partial(method, hidden, certificate) for method in methods]
-        new = certify(hidden, certificate, switch(index, attempts), patience=len(methods))
+        new = certify(hidden, certificate, switch(index[0], attempts), patience=len(methods))
         return (index + 1) % len(methods), new
 
-    start = jnp.int32(0), certificate._replace(idle=jnp.zeros_like(certificate.idle))
+    # The index is a vector so as not to be packed with scalars that `vmap` would batch.
+    start = jnp.zeros(1, jnp.int32), certificate._replace(idle=jnp.zeros_like(certificate.idle))
     return packed_while_loop(lambda carry: carry[1].status == RUNNING, turn, start)[1]
 
 
 def _solution(request: Request, problem: Problem, certificate: Certificate) -> Solution:
     best, status, objective = certificate.best, certificate.status, problem.objective
-    w, value, gap = (nan_unless(status != Status.NON_FINITE, x) for x in (best.w, best.value, best.gap))
+    w, value, gap = (
+        nan_unless(status != Status.NON_FINITE, x) for x in (best.w, best.value, best.gap)
+    )
     weights, value = as_optimum(objective, problem.domain, w, value)
     if isinstance(objective, Smooth):
         # Weights stay a hair inside a bound on which the loss itself is undefined, or jumps.
         on_bound = jax.lax.stop_gradient(objective).value(w)
-        defined = abs(on_bound - best.value) <= problem.eps**0.5 * (abs(best.value) + best.rounding / problem.eps + certificate.reference)
+        defined = abs(on_bound - best.value) <= problem.eps**0.5 * (
+            abs(best.value) + best.rounding / problem.eps + certificate.reference
+        )
         weights = jnp.where(defined, weights, objective.inside(weights))
     dtypes = request.layout.dtypes
-    parts = [x.astype(d) for x, d in zip(split(weights, request.layout.shapes), dtypes, strict=True)]
+    parts = [
+        x.astype(d) for x, d in zip(split(weights, request.layout.shapes), dtypes, strict=True)
+    ]
     dtype = max(dtypes, key=lambda dtype: dtype.itemsize)
     converged = status == Status.CONVERGED
-    return Solution(parts, value.astype(dtype), gap.astype(dtype), certificate.steps, status, converged)
+    return Solution(
+        parts, value.astype(dtype), gap.astype(dtype), certificate.steps, status, converged
+    )

@@ -24,7 +24,9 @@ _LARGEST_FORMED = 512  # Up to this n, a face that defeats the iteration is deco
 
 
 @jax.custom_jvp
-def as_optimum(objective: Objective, domain: Feasible, w: Array, value: Array) -> tuple[Array, Array]:
+def as_optimum(
+    objective: Objective, domain: Feasible, w: Array, value: Array
+) -> tuple[Array, Array]:
     """`w` and `value` unchanged, but differentiable as the minimizer and minimum of `objective`."""
     return w, value
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mirrorjax._plumbing.checks import is_false
+from mirrorjax._plumbing.checks import has_shape, is_false
 from mirrorjax._plumbing.inputs import ARRAYS, as_array
 from mirrorjax.geometry.internal import Axes, Simplex, contains
 from mirrorjax.links import Link
@@ -19,7 +19,12 @@ from mirrorjax.solvers._problem import MAX_STEPS
 def is_array_like(x: Any) -> bool:
     """Whether `x` is a nested list or tuple of numbers, and so one array and not a pytree."""
     return type(x) in (list, tuple) and all(
-        is_array_like(part) or (not isinstance(part, dict | tuple | list) and np.ndim(part) == 0 and jax.tree_util.all_leaves([part]))
+        is_array_like(part)
+        or (
+            not isinstance(part, dict | tuple | list)
+            and np.ndim(part) == 0
+            and jax.tree_util.all_leaves([part])
+        )
         for part in x
     )
 
@@ -66,7 +71,7 @@ def check_size(shape: tuple[int, ...] | None, c: Any, w0: Any) -> int:
                 f"{name} must be a non-empty vector, got shape {x.shape}. Use jax.vmap for a batch."
             )
     for name, x in (("c", c), ("w0", w0)):
-        if x is not None and x.shape != (size,):
+        if x is not None and not has_shape(x, (size,)):
             raise ValueError(
                 f"{name} has shape {x.shape} but {other[0]} has shape {other[1]}. "
                 f"Pass a vector of length {size}, and use jax.vmap for a batch."
@@ -78,9 +83,15 @@ def result_check(name: str, shape: tuple[int, ...]) -> Callable[[Any], None]:
     """A check that a user's function returns one array of this shape."""
 
     def check(result: Any) -> None:
-        if getattr(result, "shape", None) != shape:
-            found = f"shape {result.shape}" if hasattr(result, "shape") else f"a {type(result).__name__}"
-            raise ValueError(f"{name} must return one array of shape {shape}, but it returned {found}.")
+        if not hasattr(result, "shape") or not has_shape(result, shape):
+            found = (
+                f"shape {result.shape}"
+                if hasattr(result, "shape")
+                else f"a {type(result).__name__}"
+            )
+            raise ValueError(
+                f"{name} must return one array of shape {shape}, but it returned {found}."
+            )
 
     return check
 
@@ -94,7 +105,9 @@ def settings(link: Link | None, tol: Any, max_steps: Any) -> tuple[Any, Any, Any
             jnp.result_type(max_steps), jnp.integer
         )
         if not whole or is_false((max_steps >= 0) & (max_steps < 2**31 - 1)):
-            raise ValueError(f"max_steps must be an integer from 0 to 2**31 - 2, got {max_steps!r}.")
+            raise ValueError(
+                f"max_steps must be an integer from 0 to 2**31 - 2, got {max_steps!r}."
+            )
     if link is not None:
         check_usable(link)
         link = None if is_euclidean(link) else link

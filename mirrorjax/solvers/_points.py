@@ -80,3 +80,19 @@ def improves(problem: Problem, best: Point, gap: Array, rise: Array) -> Array:
     slack = tie(problem, best)
     lower = (rise < -slack) | ((rise <= slack) & (gap < best.gap))
     return jnp.isfinite(gap) & (lower | jnp.isnan(best.gap))
+
+
+def scattered(like: Array) -> Array:
+    """Numbers between −1 and 1 that follow no pattern a problem is likely to share."""
+    hashes = (jnp.arange(len(like), dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+    return (hashes >> 8).astype(like.dtype) * 2.0**-23 - 1
+
+
+def noise(problem: Problem, point: Point) -> Array:
+    """The rounding error of the gap, measured by moving the weights in their last place."""
+    w, domain = point.w, problem.domain
+    nudged = evaluate(problem, domain.clip(w + problem.eps * jnp.where(scattered(w) > 0, w, -w)))
+    pulled = jnp.where(point.gradient < 0, w < domain.upper, w > domain.lower)
+    change = jnp.where(pulled | (domain.margin(w) > 0), abs(nudged.gradient - point.gradient), 0)
+    total, mass, largest = reduce_together([change, w - domain.lower], [-change])
+    return jnp.where(jnp.isfinite(total), -largest * mass, 0)

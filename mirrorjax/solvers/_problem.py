@@ -83,13 +83,13 @@ class Request:
 
 def pose(request: Request) -> Problem:
     layout, dtype = request.layout, request.layout.dtype
-    parts = [
-        resolve_domain(*x, dtype) for x in zip(request.domains, *layout[:2], strict=True)
-    ]
+    parts = [resolve_domain(*x, dtype) for x in zip(request.domains, *layout[:2], strict=True)]
     single = len(parts) == 1 and len(layout.shapes[0]) == 1
     domain = parts[0] if single else Product(tuple(parts), layout.shapes)
     zero = join([jnp.zeros(shape, dtype) for shape in layout.shapes])
-    centre = each_part(domain, lambda d, x: d.project(x) if isinstance(d, Bounded) else d.interior(x), zero)
+    centre = each_part(
+        domain, lambda d, x: d.project(x) if isinstance(d, Bounded) else d.interior(x), zero
+    )
 
     objective = (_quadratic if request.quadratic else _smooth)(request, domain, zero)
     if request.size is not None and not isinstance(domain, Bounded):
@@ -109,9 +109,14 @@ def pose(request: Request) -> Problem:
     tol = None if tol is None else nan_unless(tol >= 0, tol)
     link = None
     if request.link is not None:
-        link, centre = MirrorMap.of(request.link, dtype), nan_unless(check_usable(request.link), centre)
+        link, centre = (
+            MirrorMap.of(request.link, dtype),
+            nan_unless(check_usable(request.link), centre),
+        )
         start = None if start is None else start + 0 * centre
-    max_steps = jnp.asarray(MAX_STEPS if request.max_steps is None else request.max_steps, jnp.int32)
+    max_steps = jnp.asarray(
+        MAX_STEPS if request.max_steps is None else request.max_steps, jnp.int32
+    )
     return Problem(objective, domain, centre, start, link, tol, max_steps, request.callback)
 
 
@@ -122,7 +127,11 @@ def _quadratic(request: Request, domain: Feasible, zero: Array) -> Quadratic:
     if hasattr(Q, "todense"):
         return SparseQuadratic(Q, c)
     raw = RawQuadratic(Q.astype(zero.dtype), c)
-    return raw if len(c) >= LARGE and request.w0 is None and request.link is None else raw.symmetrized()
+    return (
+        raw
+        if len(c) >= LARGE and request.w0 is None and request.link is None
+        else raw.symmetrized()
+    )
 
 
 def _smooth(request: Request, domain: Feasible, zero: Array) -> Smooth:

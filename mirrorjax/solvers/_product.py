@@ -21,7 +21,9 @@ def join(arrays: Sequence[Array]) -> Array:
 
 def split(x: Array, shapes: Shapes) -> list[Array]:
     ends = list(itertools.accumulate(map(math.prod, shapes)))
-    return [part.reshape(shape) for part, shape in zip(jnp.split(x, ends[:-1]), shapes, strict=True)]
+    return [
+        part.reshape(shape) for part, shape in zip(jnp.split(x, ends[:-1]), shapes, strict=True)
+    ]
 
 
 @jax.tree_util.register_dataclass

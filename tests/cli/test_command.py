@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -109,3 +110,61 @@ def test_progress_shows_on_a_terminal():
     command = [sys.executable, "-m", "mirrorjax", *SMALL, "--methods", "eg"]
     subprocess.run(command, stdout=subprocess.DEVNULL, stderr=terminal, check=True, timeout=200)
     assert b"/4 [" in os.read(screen, 9999)
+
+
+@pytest.mark.slow
+def test_the_untuned_methods(tmp_path, capsys):
+    file = tmp_path / "out.json"
+    flags = ["--methods", "spectral", "adaptive", "--rate", "1", "0.5", "--json", str(file)]
+    assert main([*SMALL, *flags, "--plot", str(tmp_path / "out.png")]) == 0
+    rows = json.loads(file.read_text())["results"]
+    assert [(r["method"], r["rate"]) for r in rows] == [
+        ("spectral", None),
+        ("adaptive", 1),
+        ("adaptive", 0.5),
+    ]
+    assert rows[0]["status"] == ["converged"] * 4 and "SPECTRAL" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"curves"', '"other"', "curves"),
+        ('"curves"', '"curves": null, "other"', "curves"),
+        ('"mean": [', '"mean": [[], ', "altered"),
+        ('"seconds": ', '"seconds": 1' + "0" * 400 + ', "other": ', "too large"),
+        ('"seconds": ', '"seconds": 1e999, "other": ', "too large"),
+        ('"seconds": ', '"other": ' + "[" * 200_000, "nested"),
+        ('"format_version": 1', '"format_version": "\\u001b[2J"', "upgrade"),
+    ],
+    ids=range(7),
+)
+def test_a_damaged_file_gets_one_line_and_status_2(old, new, words, tmp_path, capsys):
+    (tmp_path / "bad.json").write_text(SAMPLE.read_text().replace(old, new))
+    with pytest.raises(SystemExit) as stop:
+        main(["report", str(tmp_path / "bad.json"), "--plot", str(tmp_path / "a.png")])
+    out, err = capsys.readouterr()
+    assert (stop.value.code, out) == (2, "") and err[:-1].isprintable() and words in err
+
+
+def test_text_from_a_file_stays_text(tmp_path, capsys):
+    results, text = json.loads(SAMPLE.read_text()), "\x1b[2J\x9b\r$\\nonsense$"
+    results["device"] = results["results"][0]["method"] = results["settings"]["size"] = text
+    (tmp_path / "odd.json").write_text(json.dumps(results))
+    assert main(["report", str(tmp_path / "odd.json"), "--plot", str(tmp_path / "a.png")]) == 0
+    out = capsys.readouterr().out
+    assert out.replace("\n", "").isprintable() and "\\x1b[2J" in out
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED:\n8 GiB")]
+)
+def test_running_out_of_memory(error, monkeypatch, capsys):
+    def fail(*args, **options):
+        raise error
+
+    monkeypatch.setattr("mirrorjax.scqp.sweep", fail)
+    with pytest.raises(SystemExit) as stop:
+        main(SMALL)
+    err = capsys.readouterr().err
+    assert (stop.value.code, err.count("\n")) == (2, 1) and "out of memory" in err

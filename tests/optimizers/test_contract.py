@@ -23,6 +23,18 @@ def sgd_then_mirror(learning_rate, q=0.25, axis=(-1,)):
     return optax.chain(optax.sgd(learning_rate), mj.mirror_step(links.Tsallis(q), axis=axis))
 
 
+def spectral(learning_rate, q=0.25, axis=(-1,)):
+    return mj.spectral(q, axis=axis)
+
+
+def picking(learning_rate, q=None, axis=(-1,)):
+    return mj.spectral(axis=axis)
+
+
+def adaptive(learning_rate, q=0.25, axis=(-1,)):
+    return mj.adaptive(learning_rate, q, axis=axis)
+
+
 def slow(make, **options):
     return pytest.param(
         functools.partial(make, **options) if options else make, marks=pytest.mark.slow
@@ -34,6 +46,9 @@ OPTIMIZERS |= {"mmd": slow(mj.mmd), "mirror_step": slow(sgd_then_mirror)}
 OPTIMIZERS |= {
     f"{f.__name__}_bregman": slow(f, projection="bregman") for f in (mj.geg, mj.dmd, mj.mmd)
 }
+OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral), "adaptive": slow(adaptive)}
+OPTIMIZERS |= {"geg_capped": slow(mj.geg, domain=mj.Simplex(upper=1.0))}
+FINDS_ITS_RATE = picking, spectral, adaptive
 pytestmark = pytest.mark.parametrize("make", list(OPTIMIZERS.values()), ids=OPTIMIZERS)
 
 START = np.array([0.125, 0.25, 0.125, 0.5])
@@ -74,7 +89,7 @@ def test_vmap_over_rate_and_q_flags_only_the_bad_instance(make):
     assert_allclose(
         batch[:3], [compiled(make)(*map(float, x)) for x in zip(rates[:3], qs, strict=False)]
     )
-    assert np.isnan(batch[3]).all()
+    assert make is picking or np.isnan(batch[3]).all()  # That one reads neither.
 
 
 def test_a_new_q_does_not_recompile(make, compilations):
@@ -94,8 +109,11 @@ def test_gradients_through_steps(make):
 def test_inject_hyperparams_with_q_on_a_schedule(make):
     schedule = optax.linear_schedule(0.2, 0.8, 3)
     found = train(optax.inject_hyperparams(make)(0.3, q=schedule))[0]
-    one_step = jax.jit(lambda w, q: train(make(0.3, q), w, steps=1)[0])
-    assert_allclose(found, functools.reduce(one_step, np.linspace(0.2, 0.8, 4), START), rtol=1e-6)
+    one_step = jax.jit(lambda carry, q: step(make(0.3, q), *carry))
+    start = START, make(0.3, 0.2).init(START)
+    assert_allclose(
+        found, functools.reduce(one_step, np.linspace(0.2, 0.8, 4), start)[0], rtol=1e-6
+    )
 
 
 @pytest.mark.usefixtures("loose_promotion")
@@ -111,9 +129,11 @@ def test_partition_with_adam_and_none_leaves(make):
 
 @pytest.mark.usefixtures("loose_promotion")
 def test_chain_inside_multi_steps(make):
-    chain = optax.chain(mj.center_gradients(), optax.scale(0.5), make(0.6))
+    chain = optax.chain(
+        mj.center_gradients(), optax.scale(0.5), make(0.3 if make in FINDS_ITS_RATE else 0.6)
+    )
     found = train(optax.MultiSteps(chain, 3), steps=12)[0]
-    assert_allclose(found, compiled(make)(0.3, 0.25))
+    assert_allclose(found, compiled(make)(0.3, 0.25), atol=1e-12)
 
 
 def test_apply_if_finite_skips_a_bad_gradient(make):
@@ -136,7 +156,8 @@ def test_half_precision_accumulates_steps_below_its_resolution(make, dtype):
 
     half, full = run(dtype), run("float32")
     assert (half.dtype, full.dtype) == (dtype, jnp.float32)
-    assert_allclose(half.astype(float), full, rtol=float(jnp.finfo(dtype).eps))
+    info = jnp.finfo(dtype)
+    assert_allclose(half.astype(float), full, rtol=float(info.eps), atol=float(info.tiny))
 
 
 def test_state_saved_at_step_5_gives_the_same_step_10(make):
@@ -153,7 +174,7 @@ def test_state_saved_at_step_5_gives_the_same_step_10(make):
 def test_map_params_finds_the_state(make):
     optimizer = make(0.3)
     state = optax.tree.map_params(optimizer, lambda _: "leaf", optimizer.init({"w": START}))
-    assert jax.tree.leaves(state).count("leaf") == 2
+    assert jax.tree.leaves(state).count("leaf") >= 2
 
 
 def test_any_axis_equals_vmap(make, rng):

@@ -13,7 +13,7 @@ LAYERS = ["links", "geometry", "optimizers", "solvers", "scqp", "cli"]
 
 def test_imports_point_downward():
     def height(part):
-        return LAYERS.index(part) if part in LAYERS else -1  # The private modules at the top.
+        return LAYERS.index(part) if part in LAYERS else -1  # The plumbing, and the version.
 
     for file in {*PACKAGE.rglob("*.py")} - {PACKAGE / "__init__.py", PACKAGE / "__main__.py"}:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
@@ -43,3 +43,28 @@ def test_to_pandas_without_pandas_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         mj.scqp.Sweep(*[None] * 8).to_pandas()
+
+
+def test_no_package_touches_anothers_underscore_members():
+    def private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    for package in LAYERS:
+        trees = {
+            f: ast.parse(f.read_text(encoding="utf-8")) for f in (PACKAGE / package).rglob("*.py")
+        }
+        nodes = [(file, node) for file, tree in trees.items() for node in ast.walk(tree)]
+        own = {"_replace", "_fields"}  # Those of a named tuple are public.
+        own |= {node.name for _, node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {
+            node.target.id
+            for _, node in nodes
+            if isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name)
+        }
+        for file, node in nodes:
+            if isinstance(node, ast.Attribute) and private(node.attr):
+                assert node.attr in own, f"{file} uses {node.attr}"
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("mirrorjax."):
+                _, other, *rest = node.module.split(".")
+                names = [*rest, *(alias.name for alias in node.names)]
+                assert other == package or not any(map(private, names)), f"{file} imports {names}"

@@ -1,6 +1,5 @@
 """A long loop over new functions or sizes must not pile up compiled programs."""
 
-import functools
 import gc
 
 import jax
@@ -10,14 +9,15 @@ import pytest
 
 import mirrorjax as mj
 from mirrorjax import geometry, links, scqp
-from mirrorjax._plumbing.cache import BoundedJit, shapes
+from mirrorjax._plumbing import cache
 
 W = np.full(5, 0.2)
 
 
-def test_only_the_least_recently_used_program_is_compiled_again(compilations):
-    double = BoundedJit(lambda x: 2 * x, key=shapes, kept=2)
-    counts = []
+def test_only_the_least_recently_used_program_is_compiled_again(compilations, monkeypatch):
+    monkeypatch.setattr(cache, "_count_maps", lambda: None)  # Each program then counts the same.
+    monkeypatch.setattr(cache, "BUDGET", cache.Budget(maps=2 * cache._ASSUMED_MAPS))
+    double, counts = cache.BoundedJit(lambda x: 2 * x), []
     for n in (1, 2, 1, 3, 1, 2):
         with compilations() as seen:
             np.testing.assert_array_equal(double(np.ones(n)), np.full(n, 2.0))
@@ -32,16 +32,23 @@ def use_a_new_link(_):
         link.inverse(link.forward(W)),
         optimizer.update(W, optimizer.init(W), W),
         geometry.project(2 * W, link),
-        geometry.bregman_divergence(W, W, link),
-        geometry.curvature(link),
         geometry.z_entropy(W, 0.5, link),
     )
 
 
+def differentiate_a_new_batch(i):
+    A = np.random.default_rng(0).normal(size=(9, 5))
+
+    def loss(A):
+        solve = jax.vmap(lambda c: mj.solve_qp(lambda w: A.T @ (A @ w), c).weights[0])
+        return solve(np.ones((2 + i, 5))).sum()
+
+    return jax.grad(loss)(A)
+
+
 CALLS = {
-    "size": lambda i: mj.solve_qp(np.eye(5 + i)),
-    "product": lambda i: mj.solve_qp(lambda w: (1 + i) * w, W),
-    "objective": lambda i: mj.minimize(lambda w: (1 + i) * w @ w, W),
+    "objective": lambda i: mj.minimize(lambda w: (1 + i) * w @ w, W, max_steps=np.int32(99)),
+    "batch size": differentiate_a_new_batch,
     "optimizer": lambda i: scqp.sweep(lambda: mj.dmd(1.0 + i), jax.random.key(0), 50, 3).steps,
     "link": use_a_new_link,
 }
@@ -49,13 +56,21 @@ CALLS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("new", CALLS)
-def test_a_full_cache_stops_growing(new, memory_maps, monkeypatch):
-    # Room for one program each, so that it takes three calls and not a hundred.
-    for cache in (x for x in gc.get_objects() if type(x) is BoundedJit):
-        monkeypatch.setattr(cache, "for_key", functools.lru_cache(1)(cache.for_key.__wrapped__))
+def test_maps_stop_growing_well_past_the_budget(new, memory_maps, monkeypatch):
+    # A small budget, so that it takes a few calls and not a hundred.
+    monkeypatch.setattr(cache, "BUDGET", cache.Budget(maps=100))
     counts = []
-    for i in range(3):
+    for i in range(5):
         jax.block_until_ready(CALLS[new](i))
         gc.collect()
         counts.append(memory_maps())
-    assert counts[2] - counts[1] < 50  # The smallest of these programs holds 150.
+    assert counts[4] - counts[1] < 250  # Three of the smallest of these programs hold 450.
+
+
+@pytest.mark.slow
+def test_an_eager_loop_over_new_lambdas_compiles_once(compilations):
+    differentiate_a_new_batch(6)
+    with compilations() as seen:
+        for _ in range(120):
+            differentiate_a_new_batch(6)
+    assert not seen

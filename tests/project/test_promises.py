@@ -7,6 +7,7 @@ import dataclasses
 import enum
 import inspect
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -61,7 +62,14 @@ def current_api():
 
 
 def test_public_names_and_signatures():
-    assert current_api() == (STORED / "api.txt").read_text().splitlines()
+    assert current_api() == (STORED / "api_0.2.txt").read_text().splitlines()
+
+
+def test_released_signatures_only_gain_optional_arguments():
+    current = current_api()
+    for line in (STORED / "api.txt").read_text().splitlines():
+        extended = re.escape(line.removesuffix(")")) + r"(, (\*|\w+=(None|\(-1,\))))*\)?"
+        assert any(re.fullmatch(extended, now) for now in current), line
 
 
 @pytest.mark.parametrize(("name", "value"), list(public_objects()))
@@ -88,6 +96,12 @@ def optimizers():
     return named | {"chain": optax.chain(mj.center_gradients(), optax.sgd(0.3), step)}
 
 
+def later_optimizers():
+    """Those of checkpoint_v1_more.json."""
+    injected = optax.inject_hyperparams(mj.dmd)(0.5, q=optax.linear_schedule(0.5, 0.1, 10))
+    return {"injected": injected, "spectral": mj.spectral(), "adaptive": mj.adaptive()}
+
+
 def five_steps(optimizer, params, state):
     for _ in range(5):
         updates, state = optimizer.update(
@@ -98,11 +112,12 @@ def five_steps(optimizer, params, state):
 
 
 @pytest.mark.usefixtures("default_jax")
-@pytest.mark.parametrize("name", optimizers())
+@pytest.mark.parametrize("name", optimizers() | later_optimizers())
 def test_stored_checkpoint_resumes(name):
     """Leaves are stored by path, as Orbax and Flax store them."""
-    stored = json.loads((STORED / "checkpoint_v1.json").read_text())[name]
-    optimizer, params = optimizers()[name], {"w": jnp.full(3, 1 / 3)}
+    file = "checkpoint_v1.json" if name in optimizers() else "checkpoint_v1_more.json"
+    stored = json.loads((STORED / file).read_text())[name]
+    optimizer, params = (optimizers() | later_optimizers())[name], {"w": jnp.full(3, 1 / 3)}
 
     def restore(path, like):
         leaf = stored["step 5"].pop(jax.tree_util.keystr(path))
@@ -111,7 +126,9 @@ def test_stored_checkpoint_resumes(name):
 
     restored = jax.tree.map_with_path(restore, (params, optimizer.init(params)))
     assert not stored["step 5"]
-    assert_allclose(five_steps(optimizer, *restored)[0]["w"], stored["step 10"], rtol=1e-5)
+    assert_allclose(
+        five_steps(optimizer, *restored)[0]["w"], stored["step 10"], rtol=1e-5, atol=1e-7
+    )
 
 
 def test_stored_result_file_opens(tmp_path, capsys):

@@ -14,7 +14,7 @@ from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import cond, packed_while_loop, where_needed
 from mirrorjax._plumbing.fused import dot, least, reduce_together
 from mirrorjax.geometry.internal import Bounded, Domain
-from mirrorjax.solvers._certificate import Attempt, Certificate, steps_left, target
+from mirrorjax.solvers._certificate import Attempt, Certificate, Tolerance, steps_left, tolerance
 from mirrorjax.solvers._methods.crossover import rebalanced
 from mirrorjax.solvers._methods.face import Face, exchanged, face_of, least_curvature, vertex_face
 from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, take
@@ -29,13 +29,13 @@ class _Task(NamedTuple):
     objective: Quadratic
     domain: Domain
     scale: Array  # The unit of gradients, so that their squares stay in range.
-    goal: Array
+    goal: Tolerance
     limit: Array
 
 
 def _task(problem: Problem, certificate: Certificate, most: int) -> _Task:
     scale = jnp.where(certificate.reference > 0, certificate.reference, 1)
-    goal = target(problem, certificate, jnp.zeros_like(scale)) / scale
+    goal = tolerance(problem, certificate)
     limit = jnp.minimum(steps_left(problem, certificate), most)
     return _Task(problem.objective, problem.domain, scale, goal, limit)  # type: ignore[arg-type]
 
@@ -66,7 +66,9 @@ def large_face(problem: Problem, certificate: Certificate) -> Attempt:
     task = _task(problem, certificate, 3 * capacity + 16)
     fits = jnp.sum(problem.domain.margin(w) > 0) <= capacity
     task = task._replace(limit=jnp.where(fits, task.limit, 0))
-    return Attempt.of(*where_needed(task.limit > 0, lambda: _from_point(task, w), (w, 0 * task.limit)))
+    return Attempt.of(
+        *where_needed(task.limit > 0, lambda: _from_point(task, w), (w, 0 * task.limit))
+    )
 
 
 def _from_point_alone(task: _Task, w: Array) -> tuple[Array, Array]:
@@ -116,7 +118,9 @@ def _price(task: _Task, face: Face, held: _Held | None, pivot: Array) -> _Prices
     level = (product + objective.c)[pivot]
     reduced = product + objective.c - level
     # A free weight is taken to be at the bound where it would add the most to the gap.
-    w = jnp.where(held.free, jnp.where(reduced < 0, domain.lower, domain.lower + domain.width), held.w)
+    w = jnp.where(
+        held.free, jnp.where(reduced < 0, domain.lower, domain.lower + domain.width), held.w
+    )
     shares = domain.complementarity(w, reduced)
     _, best = least(jnp.where(shares > 0, -abs(reduced), 0))
     return _Prices(best, product, level, reduce_together([shares])[0])
@@ -149,13 +153,23 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         base, image, lower, upper = x, product, 0, jnp.inf
         if held is not None:
             base, image = (slots == pivot).astype(x.dtype), objective.entries(pivot, slots)
-            lower, upper = (jnp.where(used, take(b, slots), 0) for b in (domain.lower, domain.upper))
+            lower, upper = (
+                jnp.where(used, take(b, slots), 0) for b in (domain.lower, domain.upper)
+            )
             x = jnp.where(entering, held.w[best], x)
         row = objective.entries(best, slots)
         edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
         sizes = (x - lower) * (abs(product) + abs(c)), unit * abs(row) + base * abs(image)
         mean, slope, middle, curvature, rounding, magnitude, enters, wants = reduce_together(
-            [base * reduced, edge * reduced, base * bent, edge * bent, *sizes, unit, outside.astype(x.dtype)]
+            [
+                base * reduced,
+                edge * reduced,
+                base * bent,
+                edge * bent,
+                *sizes,
+                unit,
+                outside.astype(x.dtype),
+            ]
         )
         bent, slopes = dot(bent - middle, Z), dot(reduced - mean, Z)
         explained, crossed = reduce_together([bent * bent, bent * slopes])
@@ -172,7 +186,7 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         Z, total = exchanged(Z, column, unit, leaving, first, moved)
 
         gap = mean if bound is None else bound / scale
-        going = state.going & (gap > jnp.maximum(goal, eps * rounding / scale))
+        going = state.going & (gap * scale > jnp.maximum(goal.at(eps * rounding), eps * rounding))
         going &= (state.steps < limit) & (enters == wants) & (state.idle < _PATIENCE)
         going &= jnp.isfinite(total) if bounded else total > 0.5
         # A weight that enters and leaves at once, or a mere refinement, is rounding at work.
@@ -180,20 +194,37 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         idle = jnp.where(enters > 0, bounced, ~blocked)
         idle = jnp.where(idle, state.idle + 1, jnp.where(enters > 0, 0, state.idle))
         if held is not None:
-            changes = [(best, going & (enters > 0), 0), (slots[first], going & blocked, wall[first])]
+            changes = [
+                (best, going & (enters > 0), 0),
+                (slots[first], going & blocked, wall[first]),
+            ]
             for i, happens, weight in changes:
                 change = jnp.where(happens, weight - held.w[i], 0)
                 new = jnp.where(happens & (index == i), weight, held.w)
-                held = _Held(new, held.free ^ (happens & (index == i)), held.product + change * objective.row(i))
+                held = _Held(
+                    new,
+                    held.free ^ (happens & (index == i)),
+                    held.product + change * objective.row(i),
+                )
             # A face of one weight is a point, and so is minimized.
             blocked &= jnp.sum(used) > 2
         slots = jnp.where(going, jnp.where(leaving, n, slots), state.face.slots)
         x = jnp.where(going, moved if bounded else moved / total, state.face.x)
-        return _Pivoting(Face(slots, x, Z), held, blocked, idle, state.steps + going.astype(jnp.int32), going)
+        return _Pivoting(
+            Face(slots, x, Z), held, blocked, idle, state.steps + going.astype(jnp.int32), going
+        )
 
     zero = jnp.zeros_like(limit)
     rest = w - objective.scatter(face.slots, face.x)
-    held = _Held(rest, objective.scatter(face.slots, (face.slots < n).astype(w.dtype)) > 0, objective.matvec(rest)) if bounded else None
+    held = (
+        _Held(
+            rest,
+            objective.scatter(face.slots, (face.slots < n).astype(w.dtype)) > 0,
+            objective.matvec(rest),
+        )
+        if bounded
+        else None
+    )
     start = _Pivoting(face, held, jnp.array(False), zero, zero, limit > 0)
     end = packed_while_loop(lambda state: state.going, step, start)
     w = objective.scatter(*end.face[:2])

@@ -40,13 +40,15 @@ def expects_dense_support(problem: Problem, certificate: Certificate) -> Array:
     (bend,) = reduce_together([direction * objective.matvec(direction) / certificate.reference])
     w = centre.w + length * residual + (second_square / bend) * direction
     (outside,) = reduce_together([abs(w - domain.clip(w))])
-    return outside < 0.2 * jnp.sum(domain.mass)
+    return jnp.all(outside < 0.2 * domain.mass)
 
 
 def block_pivoting(problem: Problem, certificate: Certificate) -> Attempt:
     limit, w = jnp.minimum(steps_left(problem, certificate), _ROUNDS), certificate.best.w
     width = 128 if len(w) <= 16 else 1
-    new, steps = in_blocks(_pivot, width)(problem.objective, problem.domain, w, problem.movable, limit)
+    new, steps = in_blocks(_pivot, width)(
+        problem.objective, problem.domain, w, problem.movable, limit
+    )
     return Attempt.of(jnp.where(steps > 0, new, w), steps)
 
 

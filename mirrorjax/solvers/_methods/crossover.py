@@ -13,7 +13,11 @@ def crossover(problem: Problem, certificate: Certificate) -> Attempt:
     best, domain = certificate.best, problem.domain
     close = best.gap <= jnp.maximum(target(problem, certificate, best.rounding), certificate.floor)
     bounds = jnp.where(best.gradient > 0, domain.lower, domain.upper).astype(best.w.dtype)
-    moved = close & inactive(problem, certificate, best) & (abs(bounds - best.w) <= domain.margin(best.w))
+    moved = (
+        close
+        & inactive(problem, certificate, best)
+        & (abs(bounds - best.w) <= domain.margin(best.w))
+    )
     w = jnp.where(jnp.any(moved), rebalanced(domain, jnp.where(moved, bounds, best.w)), best.w)
     return Attempt.of(w, jnp.zeros_like(certificate.steps))
 

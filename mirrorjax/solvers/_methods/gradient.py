@@ -24,7 +24,7 @@ from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._product import each_part
 
 _GROWTH = 30.0
-_PATIENCE = 8  # Steps without a better point that show a small gap to be rounding error.
+_PATIENCE = 20  # Steps without a better point that show a small gap to be rounding error.
 
 
 class _Geometry(NamedTuple):
@@ -73,7 +73,9 @@ def picked_link(problem: Problem, certificate: Certificate) -> Attempt:
 
     def step(w: Array, u: Array, choice: Array) -> Array:
         f = MirrorMap(Tsallis(jnp.asarray(bb.CANDIDATES, w.dtype)[choice]))
-        return each_part(domain, lambda part, *x: Setup(f, part, entmax=True).lasting_step(*x), w, u)
+        return each_part(
+            domain, lambda part, *x: Setup(f, part, entmax=True).lasting_step(*x), w, u
+        )
 
     geometry = _Geometry(lambda w: bb.mobilities(w - domain.origin), step, 500)
     return _descend(problem, certificate, geometry)
@@ -97,7 +99,9 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
     domain, first, limit = problem.domain, certificate.best, steps_left(problem, certificate)
     largest = float(jnp.finfo(first.w.dtype).max) ** 0.5
     # Rates are in units of this, so that no square of a gradient overflows.
-    scale = jnp.where(first.gap > 0, jnp.minimum(first.gap, jnp.fmax(certificate.reference, first.rounding)), 1)
+    scale = jnp.where(
+        first.gap > 0, jnp.minimum(first.gap, jnp.fmax(certificate.reference, first.rounding)), 1
+    )
 
     def step(d: _Descent) -> _Descent:
         old, rates, scores = d.point, jnp.stack(d.rates), jnp.stack(d.scores)
@@ -106,9 +110,13 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
         new = evaluate(problem, geometry.step(old.w, update, choice))
 
         s, y, free = new.w - old.w, (new.gradient - old.gradient) / scale, domain.margin(new.w) > 0
-        terms = [x for m in geometry.mobilities(old.w + s / 2) for x in bb.secant_terms(s, y, m, free)]
+        terms = [
+            x for m in geometry.mobilities(old.w + s / 2) for x in bb.secant_terms(s, y, m, free)
+        ]
         line, sums = secant(problem, old, new, certificate.reference, terms)
-        long, short = bb.secant_rates(line.curvature / scale, [jnp.stack(sums[i::4]) for i in range(4)])
+        long, short = bb.secant_rates(
+            line.curvature / scale, [jnp.stack(sums[i::4]) for i in range(4)]
+        )
         kept = bb.acceptable(line.rise, line.slope, d.allowance) | (line.length == 0)
         kept &= d.going & jnp.isfinite(new.gap)
         onward = bb.after_acceptance(rates, long, short, _GROWTH)
@@ -117,8 +125,17 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
         height = jnp.where(kept, d.height + line.rise, d.height)
         better = kept & improves(problem, d.best, new.gap, height)
         best = select(better, new._replace(gradient=None), d.best)
-        steps, since_best = d.steps + d.going.astype(jnp.int32), jnp.where(better, 0, d.since_best + 1)
-        report(problem.callback, d.going & (steps % 10 == 0), certificate.steps + steps, best.value, best.gap)
+        steps, since_best = (
+            d.steps + d.going.astype(jnp.int32),
+            jnp.where(better, 0, d.since_best + 1),
+        )
+        report(
+            problem.callback,
+            d.going & (steps % 10 == 0),
+            certificate.steps + steps,
+            best.value,
+            best.gap,
+        )
 
         concavity = jnp.where(d.going, jnp.fmax(d.concavity, line.concavity), d.concavity)
         window_ends = steps % geometry.window == 0
@@ -142,10 +159,23 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
 
     # The first step moves a weight by about its own size.
     reach = scale / jnp.maximum(first.gap, certificate.reference)
-    rates = [reach * ratio(jnp.sum(first.w - domain.lower), jnp.sum(m), 1) for m in geometry.mobilities(first.w)]
+    rates = [
+        reach * ratio(jnp.sum(first.w - domain.lower), jnp.sum(m), 1)
+        for m in geometry.mobilities(first.w)
+    ]
     zero, count = jnp.zeros_like(scale), jnp.zeros_like(limit)
     start = _Descent(
-        first, rates, [zero] * len(rates), zero, first._replace(gradient=None), zero, count, first.gap, count, zero, limit > 0
+        first,
+        rates,
+        [zero] * len(rates),
+        zero,
+        first._replace(gradient=None),
+        zero,
+        count,
+        first.gap,
+        count,
+        zero,
+        limit > 0,
     )
     end = packed_while_loop(lambda d: d.going, step, start)
     return Attempt.of(end.best.w, end.steps, end.concavity)

@@ -96,7 +96,15 @@ def _by_cholesky(system: System, wanted: Array) -> tuple[Array, Array]:
         ridge, _, _ = carry
         L = jax.lax.linalg.cholesky(M + ridge * identity, symmetrize_input=False)
         failed = wanted & jnp.isnan(L[-1, -1]) & (ridge < 1e6)
-        return jnp.where(failed, jnp.maximum(16 * ridge, eps**0.5 * (ridge > 1e3 * eps).astype(M.dtype)), ridge), L, failed
+        return (
+            jnp.where(
+                failed,
+                jnp.maximum(16 * ridge, eps**0.5 * (ridge > 1e3 * eps).astype(M.dtype)),
+                ridge,
+            ),
+            L,
+            failed,
+        )
 
     # A ridge covers rounding error, and grows until it also covers any negative curvature.
     eps = float(jnp.finfo(M.dtype).eps)
@@ -116,7 +124,9 @@ class _Iterate(NamedTuple):
     going: Array
 
 
-def _by_conjugate_gradients(system: System, w: Array, jacobi: Array, wanted: Array, limit: int) -> tuple[Array, Array, Array]:
+def _by_conjugate_gradients(
+    system: System, w: Array, jacobi: Array, wanted: Array, limit: int
+) -> tuple[Array, Array, Array]:
     """Truncated conjugate gradients, and whether they ran into the limit.
 
     Scaling by the barrier alone leaves the identity plus the Hessian's rank, which suits designs
@@ -124,7 +134,9 @@ def _by_conjugate_gradients(system: System, w: Array, jacobi: Array, wanted: Arr
     """
     eps = float(jnp.finfo(w.dtype).eps)
     diagonal = _estimated_diagonal(system, w)
-    scaling = _Scaling.of(system, system.barrier + jnp.where(jacobi, 1, 1e3 * eps).astype(w.dtype) * diagonal)
+    scaling = _Scaling.of(
+        system, system.barrier + jnp.where(jacobi, 1, 1e3 * eps).astype(w.dtype) * diagonal
+    )
     b = -scaling.scaled(system.residual)
     first = dot(b, b)
 
@@ -137,7 +149,9 @@ def _by_conjugate_gradients(system: System, w: Array, jacobi: Array, wanted: Arr
         length = jnp.where(going, s.square / curvature, (s.going & (s.count == 0)).astype(w.dtype))
         y, r = s.y + length * s.p, jnp.where(going, s.r - length * Ap, s.r)
         square, energy = dot(r, r), s.energy + length * s.square
-        goal = jnp.minimum(1e-4 * jnp.minimum(energy, first), jnp.maximum(system.accuracy, 1e-8 * energy))
+        goal = jnp.minimum(
+            1e-4 * jnp.minimum(energy, first), jnp.maximum(system.accuracy, 1e-8 * energy)
+        )
         going &= (square > goal) & (s.count < limit)
         p = jnp.where(going, r + (square / s.square) * s.p, 0)
         return _Iterate(y, r, p, square, energy, s.count + s.going.astype(jnp.int32), going)

@@ -77,12 +77,16 @@ def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
         steps, least_gap = s.steps + s.going.astype(jnp.int32), jnp.minimum(s.least_gap, gap)
         report(problem.callback, s.going & (steps % 10 == 0), steps, value, gap)
         # Half the gap, since the running gradient has drifted a little from the true one.
-        done = reached(problem, certificate._replace(reference=reference), 2 * gap, problem.eps * size)
+        done = reached(
+            problem, certificate._replace(reference=reference), 2 * gap, problem.eps * size
+        )
         window_ends = steps % window == 0
         going = s.going & (steps < limit) & ~done & (gap > 2 * problem.eps * size)
         # Slow progress is worth going on with only if the face is too large for the active set.
         going &= ~(window_ends & (least_gap * jnp.where(free < LARGE_FACE, 10, 2) > s.milestone))
-        return _Sweep(w, g, level, steps, least_gap, jnp.where(window_ends, least_gap, s.milestone), going)
+        return _Sweep(
+            w, g, level, steps, least_gap, jnp.where(window_ends, least_gap, s.milestone), going
+        )
 
     if isinstance(domain, Bounded):
         w, _ = domain.vertex(diagonal * domain.width / 2 + c)

@@ -1,0 +1,115 @@
+"""Runs the optimizers and solvers on four CPU devices. Prints the name of each check it passes."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+import mirrorjax as mj
+from mirrorjax import links
+from tests.reference import sorted_projection
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+MESH = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Explicit,))
+TARGETS = np.random.default_rng(0).normal(size=(8, 8)) / 4
+UNIFORM, PROJECTIONS = np.full((8, 8), 1 / 8), [sorted_projection(t) for t in TARGETS]
+OPTIMIZERS = [
+    mj.eg(0.5),
+    mj.dmd(0.5, 0.9, domain=mj.Simplex(upper=0.3)),
+    optax.chain(mj.center_gradients(), optax.sgd(0.5), mj.mirror_step(links.Euler(0.5, -0.2))),
+    mj.spectral(),
+    mj.adaptive(),
+]
+
+
+def put(x, *spec):
+    return jax.device_put(x, NamedSharding(MESH, P(*spec)))
+
+
+def steps(w, targets):
+    def run(optimizer, w):
+        def step(carry, _):
+            updates, state = optimizer.update(carry[0] - targets, carry[1], carry[0])
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        state = optimizer.init(w)
+        return jax.lax.scan(step, (w, state), length=3)[0][0]
+
+    return [*(run(optimizer, w) for optimizer in OPTIMIZERS), mj.geometry.project(targets)]
+
+
+def optimizers():
+    expected = jax.jit(steps)(UNIFORM, TARGETS)
+    with jax.set_mesh(MESH):
+        for spec in (P(None, "x"), P("x", None)):
+            found = jax.jit(steps)(put(UNIFORM, *spec), put(TARGETS, *spec))
+            assert_allclose(found, expected, atol=1e-12)
+            assert all(x.sharding.spec == spec for x in found)
+    w = put(UNIFORM, None, "x")  # Eagerly, and with no mesh in force.
+    updates, _ = mj.eg(1.0).update(w, mj.eg(1.0).init(w), w)
+    assert updates.sharding.spec == w.sharding.spec
+    mapped = jax.shard_map(steps, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    assert_allclose(jax.jit(mapped)(put(UNIFORM, "x"), put(TARGETS, "x")), expected, atol=1e-12)
+
+
+def nearest(target):
+    """Three ways to the same projection."""
+    return [
+        mj.solve_qp(np.eye(8), -target).weights,
+        mj.solve_qp(lambda w: w, -target, domain=mj.Simplex(upper=1.0)).weights,
+        mj.minimize(lambda w: jnp.sum((w - target) ** 2), np.full(8, 1 / 8)).weights,
+    ]
+
+
+def batch_on_an_explicit_mesh():
+    with jax.set_mesh(MESH):
+        found = jax.jit(jax.vmap(nearest))(put(TARGETS, "x"))
+    assert_allclose(found, [PROJECTIONS] * 3, atol=1e-9)
+    assert all(x.sharding.spec[0] == "x" for x in found)
+
+
+def batch_in_shard_map():
+    mapped = jax.shard_map(jax.vmap(nearest), mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    assert_allclose(jax.jit(mapped)(put(TARGETS, "x")), [PROJECTIONS] * 3, atol=1e-9)
+
+
+def derivative_in_shard_map():
+    def slope(target):  # Of half the squared distance from the simplex.
+        return jax.grad(
+            lambda t: mj.minimize(lambda w: jnp.sum((w - t) ** 2) / 2, UNIFORM[0]).value
+        )(target[0])[None]
+
+    mapped = jax.shard_map(slope, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    assert_allclose(jax.jit(mapped)(put(TARGETS[:4], "x")), (TARGETS - PROJECTIONS)[:4], atol=1e-9)
+
+
+def weights_on_an_explicit_mesh():
+    rng, n = np.random.default_rng(0), 1_000_000
+    diagonal, solution = rng.uniform(1, 2, n), rng.dirichlet(np.ones(n)) * (np.arange(n) % 2)
+    solution /= solution.sum()
+    d, c = put(diagonal, "x"), put((solution == 0) / n - diagonal * solution, "x")
+    with jax.set_mesh(MESH):
+        found = mj.solve_qp(lambda w: d * w, c, tol=1e-9)
+        assert found.converged and found.weights.sharding.spec == P("x")
+        assert_allclose(found.weights, solution, atol=1e-6 / n)
+
+        def loss(w, t):
+            return jnp.sum((w - t) ** 2)
+
+        w0, target = put(UNIFORM[0], "x"), put(TARGETS[0], "x")
+        slope = jax.jit(jax.grad(lambda t: mj.minimize(loss, w0, args=(t,)).value))(target)
+        assert_allclose(slope, 2 * (TARGETS[0] - PROJECTIONS[0]), atol=1e-9)
+    dense = mj.solve_qp(put(np.eye(8), "x"), put(-TARGETS[0], "x"))  # With no mesh in force.
+    assert_allclose(dense.weights, PROJECTIONS[0], atol=1e-12)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        globals()[name]()
+        print(name)

@@ -1,0 +1,96 @@
+"""What `minimize` and `solve_qp` promise, on seeded problems of many families and scales."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mirrorjax as mj
+from bench import families
+from mirrorjax import Status
+
+slow = pytest.mark.slow
+SETTINGS = pytest.mark.parametrize(
+    ("n", "dtype", "bounded"),
+    [
+        (12, "float64", False),
+        pytest.param(40, "float32", False, marks=slow),
+        pytest.param(12, "float32", True, marks=slow),
+        pytest.param(150, "float64", True, marks=slow),
+    ],
+)
+
+
+@SETTINGS
+def test_convex_losses_converge_and_never_go_uphill(n, dtype, bounded):
+    """They are never called non-convex and never give NaN, at any step limit."""
+    for seed in range(96):
+        case = families.draw(seed, n, np.dtype(dtype), bounded)
+        # Every limit is an array, so that all share one program.
+        solutions = [case.solve(max_steps=np.int32(k)) for k in (0, 1, 3, 14, 20, 10_000)]
+        for solution in solutions:
+            assert families.faults(case, solution) <= {"unconverged"}, (seed, case.name)
+        assert solutions[-1].converged, (seed, case.name)
+        w = np.asarray(solutions[-1].weights, float)
+        values = np.array([s.value for s in solutions], float)
+        slack = 64 * case.rounding(w)[0] + 16 * np.finfo(dtype).eps * abs(values[:-1])
+        assert (np.diff(values) <= slack).all(), (seed, case.name)
+
+        # A weight whose gradient is clearly on one side is exactly at that bound.
+        domain, g = case.domain or mj.Simplex(upper=np.inf), case.evaluate(w)[1]
+        free = (w > domain.lower) & (w < domain.upper)
+        if free.any() and case.name != "entropy":
+            assert np.ptp(g[free]) <= 0.02 * abs(g).max() + 1e3 * case.rounding(w)[1], (
+                seed,
+                case.name,
+            )
+
+
+def test_the_default_is_as_good_as_float32_allows_from_a_very_bad_centre():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        A = np.geomspace(3e3, 1e6, 30) * (1 + 0.1 * rng.normal(size=(40, 30)))
+        b = A[:, :5] @ rng.dirichlet(np.ones(5)) + 100 * rng.normal(size=40)
+        found, exact = (
+            mj.solve_qp((A.T @ A).astype(t), (-A.T @ b).astype(t)) for t in ("float32", float)
+        )
+        errors = [np.sum((A @ np.asarray(s.weights, float) - b) ** 2) for s in (found, exact)]
+        assert found.converged and errors[0] <= 1.001 * errors[1], seed
+
+
+@slow
+def test_an_explicit_tol_is_relative_to_the_gap_at_the_centre():
+    for seed in range(48):
+        case = families.draw(seed, 12, np.dtype(float), False)
+        solution, centre = case.solve(tol=1e-3), np.full(12, 1 / 12)
+        gaps = [
+            families.frank_wolfe_gap(w, case.evaluate(w)[1], mj.Simplex())
+            for w in (np.asarray(solution.weights), centre)
+        ]
+        assert solution.converged and gaps[0] <= 1e-3 * gaps[1], (seed, case.name)
+
+
+@slow
+def test_a_loss_that_is_not_convex_is_reported_at_a_stationary_point(dtype):
+    def loss(w, A):
+        return w @ A @ w + jnp.sum(jnp.cos(5 * w))
+
+    for seed in range(20):
+        A = np.random.default_rng(seed).normal(size=(10, 10)) * (seed > 0)  # 0 starts at a maximum.
+        solution = mj.minimize(loss, np.full(10, 0.1, dtype), args=(A.astype(dtype),))
+        w = np.asarray(solution.weights, float)
+        g = (A + A.T) @ w - 5 * np.sin(5 * w)
+        assert solution.status == Status.NEGATIVE_CURVATURE and "stationary" in solution.message
+        assert (
+            solution.value < loss(np.full(10, 0.1), A)
+            and w @ g - g.min() < 500 * np.finfo(dtype).eps
+        )
+
+
+@slow
+def test_weights_stay_inside_a_boundary_on_which_the_loss_is_undefined():
+    c = np.array([0.0, 1, 1e4])
+    solution = mj.minimize(lambda w: w @ (c + jnp.log(w)), np.full(3, 1 / 3))
+    assert solution.converged and solution.weights[2] > 0
+    assert_allclose(solution.weights, np.exp(-c) / np.exp(-c).sum(), atol=1e-14)
+    assert_array_equal(mj.minimize(lambda w: w @ c, np.full(3, 1 / 3)).weights, [1, 0, 0])
