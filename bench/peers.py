@@ -10,6 +10,7 @@ import io
 import warnings
 
 import clarabel
+import cvxcla
 import daqp
 import jax
 import jax.numpy as jnp
@@ -58,9 +59,9 @@ def _loosest(make, good):
     ]
 
 
-def _daqp_constraints(n):
+def _daqp_constraints(n, cap=1e30):
     sense = np.append(np.zeros(n), 5).astype(np.intc)
-    return np.ones((1, n)), np.append(np.full(n, 1e30), 1), np.append(np.zeros(n), 1), sense
+    return np.ones((1, n)), np.append(np.full(n, cap), 1), np.append(np.zeros(n), 1), sense
 
 
 def daqp_cold(Q, c, good):
@@ -74,16 +75,28 @@ def daqp_cold(Q, c, good):
         )
 
 
-def daqp_warm(Q, cs):
+def daqp_warm(Q, cs, cap=1e30):
     """Solves for each c in turn, keeping the factorization and the active set."""
     model = daqp.Model()
-    model.setup(Q, cs[0], *_daqp_constraints(len(Q)))
+    model.setup(Q, cs[0], *_daqp_constraints(len(Q), cap))
     model.settings = {"primal_tol": 1e-10}
     weights = []
     for c in cs:
         model.update(f=c)
         weights.append(model.solve()[0].copy())
     return weights
+
+
+def critical_line(Q, mean, appetites, cap):
+    """cvxcla's frontier at c = −t·mean. Between its turning points the weights are linear in t."""
+    n = len(Q)
+    bounds = {"lower_bounds": np.zeros(n), "upper_bounds": np.full(n, cap)}
+    turns = cvxcla.CLA(
+        mean=mean, covariance=Q, a=np.ones((1, n)), b=np.ones(1), **bounds
+    ).turning_points
+    turns = [turn for turn in reversed(turns) if np.isfinite(turn.lamb)]
+    knots, weights = [turn.lamb for turn in turns], np.array([turn.weights for turn in turns])
+    return np.array([np.interp(appetites, knots, column) for column in weights.T]).T
 
 
 def _sparse_form(Q):

@@ -45,7 +45,9 @@ def counter(make, loss):
         gradient = jax.grad(lambda w: loss.function(w, *data))
         g = gradient(w)
 
-        def met(w, g, goal=GAP * (w @ g - g.min())):
+        goal = GAP * (w @ g - g.min())
+
+        def met(w, g):
             return w @ g - g.min() <= goal
 
         def step(carry):

@@ -9,12 +9,12 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse.linalg
 from jax.tree_util import Partial
 
 import mirrorjax as mj
 from bench import datasets, peers
-from bench.timing import duration, race, run_sections
+from bench.families import frank_wolfe_gap
+from bench.timing import duration, race, run_sections, with_leads
 from mirrorjax import links, scqp
 
 DENSE_GAP, PLANTED_GAP = 1e-8, 1e-6
@@ -94,34 +94,31 @@ def frontier(quick):
         for name, call in calls.items():
             if not all(good(w) for good, w in zip(checks, np.asarray(call()), strict=True)):
                 raise RuntimeError(f"{name} missed the gap")
-        times = race(calls, seconds=0 if quick else 12)
-        leads = {
-            f"lead, {x}": f"{times[x + ' DAQP'] / times['mirrorjax']:.1f}×"
-            for x in ("cold", "warm")
+        yield {"t up to 1": spacing} | with_leads(race(calls, seconds=0 if quick else 4))
+
+
+def capped_frontier(quick):
+    """The same with every weight capped at 5%. cvxcla finds its turning points and interpolates."""
+    Q, mean = datasets.portfolio(5)
+    Q, mean, count = Q / Q.max(), mean / Q.max(), 4 if quick else 256
+    domain, centre = mj.Simplex(upper=0.05), np.full(len(Q), 1 / len(Q))
+    solve = jax.vmap(
+        lambda Q, c: mj.solve_qp(Q, c, tol=DENSE_GAP, domain=domain).weights, (None, 0)
+    )
+    for spacing, t in (("even", np.linspace(0, 1, count)), ("log", np.geomspace(1e-3, 1, count))):
+        cs = -np.outer(t, mean)
+        calls = {
+            "mirrorjax": functools.partial(jax.jit(solve), jnp.asarray(Q), jnp.asarray(cs)),
+            "cold DAQP": lambda cs=cs: [peers.daqp_warm(Q, [c], 0.05)[0] for c in cs],
+            "warm DAQP": functools.partial(peers.daqp_warm, Q, cs, 0.05),
+            "cvxcla": functools.partial(peers.critical_line, Q, mean, t, 0.05),
         }
-        yield {"t up to 1": spacing} | {name: duration(t) for name, t in times.items()} | leads
-
-
-def kernel(quick):
-    """A coreset of Gaussian points in 10 dimensions, RBF kernel, to a gap ratio of 1e-6."""
-    n = 100 if quick else 5000
-    points = np.random.default_rng(0).normal(size=(n + 200, 10))
-    squares = np.sum(points**2, 1)
-    K = np.exp((2 * points @ points.T - squares[:, None] - squares) / 20)
-    Q, c = K[:n, :n].copy(), -K[:n, n:].mean(1)
-    largest = scipy.sparse.linalg.eigsh(Q, 1)[0][0]
-    Q, c = Q / largest, c / largest
-    good = within(PLANTED_GAP, lambda w: Q @ w + c, n)
-    fista = peers.projected_gradient(
-        Partial(jnp.dot, jnp.asarray(Q)), jnp.asarray(c), PLANTED_GAP, 1500, (0.0,)
-    )
-    solution = mj.solve_qp(Q, c, tol=PLANTED_GAP)
-    row = compare({"mirrorjax": [ours(Q, c, PLANTED_GAP)], "jaxopt FISTA": fista}, good)
-    yield (
-        {"n": n}
-        | row
-        | {"steps": int(solution.steps), "support": int((solution.weights > 0).sum())}
-    )
+        for name, call in calls.items():
+            for c, w in zip(cs, np.asarray(call()), strict=True):
+                gaps = [frank_wolfe_gap(x, Q @ x + c, domain) for x in (w, centre)]
+                if not gaps[0] <= DENSE_GAP * gaps[1]:
+                    raise RuntimeError(f"{name} missed the gap")
+        yield {"t up to 1": spacing} | with_leads(race(calls, seconds=0 if quick else 4))
 
 
 def link_choice(quick):
@@ -162,16 +159,13 @@ def derivative(quick):
         )
 
 
-FRESH = """
-import re, time, jax, numpy as np, mirrorjax as mj
+MILLION = """
+import re, time, jax, mirrorjax as mj
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_enable_compilation_cache", False)
-jax.config.update("jax_cpu_enable_async_dispatch", {asynchronous})
 problem = mj.scqp.planted(jax.random.key(0), {n})
-Q = jax.block_until_ready(problem.matvec(np.eye({n}))) if {dense} else problem.matvec
 for call in range(2):
     start = time.perf_counter()
-    solution = jax.block_until_ready(mj.solve_qp(Q, problem.c, tol=1e-6))
+    solution = jax.block_until_ready(mj.solve_qp(problem.matvec, problem.c, tol=1e-6))
     print(time.perf_counter() - start)
 assert solution.converged
 # Not getrusage, whose peak is inherited from the parent process. This needs Linux.
@@ -179,25 +173,18 @@ print(solution.steps, int(re.search("VmHWM:(.*)kB", open("/proc/self/status").re
 """
 
 
-def fresh_process(quick):
-    """The first and second call in a new process, to a gap ratio of 1e-6: medians of three."""
-    asynchronous = jax.config.read("jax_cpu_enable_async_dispatch")
-    for n, is_dense in [(30, True), (225, True), (1000, False), (1_000_000, False)][
-        : 1 if quick else None
-    ]:
-        script = FRESH.format(n=n, dense=is_dense, asynchronous=asynchronous)
-        command = [sys.executable, "-c", script]
-        runs = np.array(
-            [subprocess.check_output(command).split() for _ in range(1 if quick else 3)], float
-        )
-        first, second, steps, memory = np.median(runs, 0)
-        yield {
-            "planted problem": f"{'dense' if is_dense else 'matrix-free'}, n = {n:,}",
-            "first call": duration(first),
-            "second call": duration(second),
-            "steps": int(steps),
-            "peak memory of the process": f"{memory:.0f} MiB",
-        }
+def million(quick):
+    """A planted problem of a million weights in a new process, to a gap ratio of 1e-6."""
+    script = MILLION.format(n=100 if quick else 1_000_000)
+    first, second, steps, memory = map(
+        float, subprocess.check_output([sys.executable, "-c", script]).split()
+    )
+    yield {
+        "first call": duration(first),
+        "second call": duration(second),
+        "steps": int(steps),
+        "peak memory of the process": f"{memory:.0f} MiB",
+    }
 
 
 if __name__ == "__main__":
@@ -207,5 +194,5 @@ if __name__ == "__main__":
     # JAX reads this once, at its first computation, so no import above may compute.
     synchronous = dispatch.parse_known_args()[0].synchronous
     jax.config.update("jax_cpu_enable_async_dispatch", not synchronous)
-    sections = [fresh_process, planted, frontier, dense, kernel, link_choice, derivative]
+    sections = [million, planted, frontier, capped_frontier, dense, link_choice, derivative]
     run_sections(__doc__, sections, [dispatch])

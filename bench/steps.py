@@ -10,7 +10,7 @@ import optax
 import scipy.fft
 
 import mirrorjax as mj
-from bench.timing import duration, race, run_sections
+from bench.timing import duration, race, run_sections, with_leads
 from mirrorjax import geometry, links, scqp
 
 STEPS = 20  # Each timing is of this many steps in one compiled loop.
@@ -57,7 +57,7 @@ def against_optax(quick):
         calls["optax"] = stepping(
             optax.sgd(1.0), batch, jax.vmap(optax.projections.projection_simplex)
         )
-        times = race(calls, seconds=0 if quick else 6)
+        times = race(calls, seconds=0 if quick else 3)
         peer = times.pop("optax")
         ours = {name: f"{duration(t / STEPS)}, {peer / t:.0f}×" for name, t in times.items()}
         yield row | {"optax": duration(peer / STEPS)} | ours
@@ -82,7 +82,7 @@ def iteration(quick):
             calls[workers] = functools.partial(
                 scipy_product(*batch.c.shape, row["dtype"], workers), np.asarray(batch.c)
             )
-        times = race(calls, seconds=0 if quick else 8)
+        times = race(calls, seconds=0 if quick else 4)
         product, peer = times.pop("product"), min(times.pop(1), times.pop(2))
         row |= {"product": duration(product / (5 * STEPS)), "with scipy.fft": duration(peer)}
         yield row | {name: f"{t / product:.2f}" for name, t in times.items()}
@@ -133,20 +133,22 @@ def by_link(quick):
 
 
 def projection(quick):
-    """The projection of w − g from the uniform point, and its lead over optax's."""
+    """The projection of w − g from the uniform point: optax's, ours, and ours capped at 5/n."""
     project, theirs = (
-        jax.jit(geometry.project),
-        jax.jit(jax.vmap(optax.projections.projection_simplex)),
+        jax.jit(f) for f in (geometry.project, jax.vmap(optax.projections.projection_simplex))
     )
     for row, batch in cases(quick):
         w = jnp.full_like(batch.c, 1 / batch.c.shape[1])
-        y = w - jax.vmap(scqp.Problem.grad)(batch, w)
+        y, domain = w - jax.vmap(scqp.Problem.grad)(batch, w), mj.Simplex(upper=5 * w[0, 0])
         np.testing.assert_allclose(project(y), theirs(y), atol=1e-7)
-        times = race(
-            {"optax": functools.partial(theirs, y), "mirrorjax": functools.partial(project, y)}
+        calls = {
+            "mirrorjax": project,
+            "optax": theirs,
+            "capped": functools.partial(project, domain=domain),
+        }
+        yield row | with_leads(
+            race({name: functools.partial(f, y) for name, f in calls.items()}, 1)
         )
-        lead = f"{times['optax'] / times['mirrorjax']:.0f}×"
-        yield row | {name: duration(t) for name, t in times.items()} | {"lead": lead}
 
 
 if __name__ == "__main__":

@@ -36,6 +36,16 @@ def duration(seconds):
     return f"{float(f'{seconds / size:.3g}'):g} {unit}"
 
 
+def with_leads(times):
+    """Table cells for the times of a race. A rival's also says how many times ours it is."""
+    ours = times["mirrorjax"]
+    leads = {
+        name: f", {float(f'{t / ours:.2g}'):g}×" if t < math.inf else ""
+        for name, t in times.items()
+    }
+    return {name: duration(t) + leads[name] * (name != "mirrorjax") for name, t in times.items()}
+
+
 def table(rows):
     """Rows, each a dict, as Markdown."""
     return tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)

@@ -70,6 +70,6 @@ def snap(x: Any, low: Any, high: Any = np.inf, slack: Any = 1e-6) -> Any:
         snapped = np.where(near, inside, x)
         return float(snapped) if isinstance(x, float) else snapped.astype(x.dtype)
     fixed = jax.lax.stop_gradient(x)
-    inside = jax.lax.stop_gradient(jnp.clip(fixed, low, high))
+    edge = jax.lax.stop_gradient(jnp.clip(fixed, low, high))
     # The difference is 0. It is there so that the derivative is that from inside the range.
-    return jnp.where(abs(inside - fixed) <= slack, inside + (x - fixed), x)
+    return jnp.where(abs(edge - fixed) <= slack, edge + (x - fixed), x)

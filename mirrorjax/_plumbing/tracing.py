@@ -103,11 +103,11 @@ def trace(
     """
     before: tuple[Any, ...] = ()
     if inspect.ismethod(function) and not jax.tree_util.all_leaves([function.__self__]):
-        function, before = function.__func__, (function.__self__,)
+        before, function = (function.__self__,), function.__func__
     elif isinstance(function, jax.tree_util.Partial) and not function.keywords:
-        function, before = function.func, function.args
+        before, function = function.args, function.func
     elif not jax.tree_util.all_leaves([function]):
-        function, before = _apply, (function,)
+        before, function = (function,), _apply
 
     leaves, structure = jax.tree.flatten((before, args))
     leaves = [as_array("args", leaf) if is_pandas(leaf) else leaf for leaf in leaves]

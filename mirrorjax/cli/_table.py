@@ -22,7 +22,8 @@ def format_results(results: dict[str, Any]) -> str:
         f"{noise}, {s['instances']} instances, {s['dtype']}\n"
         f"Each run stops {goal}after {s['steps']} steps.\n\n{table}\n\n"
         "steps: mean +/- deviation of converged runs. Gaps and IoU: mean where the runs stopped.\n"
-        f"Device: {printable(results['device'])}. Time: {results['seconds']:.1f} s, compilation included."
+        f"Device: {printable(results['device'])}. "
+        f"Time: {results['seconds']:.1f} s, compilation included."
     )
 
 

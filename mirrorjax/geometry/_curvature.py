@@ -28,7 +28,7 @@ class Curvature(NamedTuple):
         smoothness: L_F, its supremum.
         condition_number: κ_F = L_F / μ_F.
 
-    Example:
+    Examples:
         >>> print(geometry.curvature(links.Tsallis(0.25)).condition_number)
         inf
     """
@@ -47,7 +47,7 @@ def curvature(link: Link, delta: chex.Numeric = 0.0) -> Curvature:
         link: The link of GEG, or `Dual(link)` for DMD.
         delta: The least weight of a truncated simplex. 0 gives the whole simplex.
 
-    Example:
+    Examples:
         >>> print(geometry.curvature(links.Dual(links.Tsallis(0.5))).smoothness)
         1.5
         >>> print(geometry.curvature(links.Tsallis(0.5), delta=0.01).smoothness)  # δ^−q
@@ -100,7 +100,7 @@ def step_size_bound(link: Link, w: Any = None) -> Array:
         w: Weights, along the last axis, at which to take L_F = max f′(w). By default the whole
             simplex, where the bound for a logarithm is 0.
 
-    Example:
+    Examples:
         >>> print(geometry.step_size_bound(links.Tsallis(0.5), [0.04, 0.96]))  # 2·min(w)^q
         0.4
     """
@@ -125,7 +125,7 @@ def inverse_sqrt_schedule(
         divergence_bound: D, a bound on the divergence of the optimum from the start. The default,
             L_F, is finite for DMD. For a logarithm pass that of a vertex from the start.
 
-    Example:
+    Examples:
         >>> schedule = geometry.inverse_sqrt_schedule(links.Tsallis(0.0), gradient_bound=1.0)
         >>> print(schedule(1), schedule(7))
         1.0 0.5

@@ -30,7 +30,7 @@ def bregman_divergence(x: Any, y: Any, link: Link, *, axis: Axis = (-1,)) -> Arr
         link: The link f.
         axis: The axis or axes to sum over. None sums over all.
 
-    Example:
+    Examples:
         >>> print(geometry.bregman_divergence([1.0, 0.0], [0.5, 0.5], links.Natural()))  # ln 2
         0.69314
     """

@@ -138,7 +138,7 @@ class Bounded:
         return jnp.where(reduced < 0, -above, below) * reduced
 
     def vertex(self, g: Array) -> tuple[Array, Array]:
-        """For a vector g, the vertex that minimizes g·v, and the index of the last weight filled."""
+        """For a vector g, the vertex that minimizes g·v, and the last weight filled."""
         price, width = self.multiplier(g), self.width
         tied = jnp.where(g == price, width, 0)
         left = self.mass - self.sum(jnp.where(g < price, width, 0)) - (jnp.cumsum(tied) - tied)

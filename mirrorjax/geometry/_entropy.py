@@ -32,7 +32,7 @@ def z_entropy(p: Any, alpha: chex.Numeric, link: Link, *, axis: Axis = (-1,)) ->
         link: The group logarithm log_G.
         axis: The axis or axes of one distribution. None makes the whole array one.
 
-    Example:
+    Examples:
         >>> print(geometry.z_entropy([0.25] * 4, 0.5, links.Kaniadakis(1.0)))
         1.5
     """
@@ -42,7 +42,7 @@ def z_entropy(p: Any, alpha: chex.Numeric, link: Link, *, axis: Axis = (-1,)) ->
 def renyi_entropy(p: Any, alpha: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
     """ln(Σ pᵅ) / (1 − α): `z_entropy` with `Natural()`. At α = 1 it is Shannon's entropy.
 
-    Example:
+    Examples:
         >>> print(geometry.renyi_entropy([0.5, 0.5], 1.0))
         0.69314
     """
@@ -52,7 +52,7 @@ def renyi_entropy(p: Any, alpha: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
 def tsallis_entropy(p: Any, q: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
     """(Σ p^q − 1) / (1 − q): `z_entropy` of order q with `Tsallis(0)`.
 
-    Example:
+    Examples:
         >>> print(geometry.tsallis_entropy([0.5, 0.5], 2.0))
         0.5
     """
@@ -67,7 +67,7 @@ def super_exponential_entropy(
     This is the paper's entropy with λ = 1. `z_entropy` with the paper's `SuperExponential` link
     is a different function, exp(W((1 − α) R) / (γ (1 − α))) − 1.
 
-    Example:
+    Examples:
         >>> print(geometry.super_exponential_entropy([0.25] * 4, 0.5, 1.0))  # 2² states
         1.0
     """

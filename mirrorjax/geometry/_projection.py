@@ -35,7 +35,7 @@ def project(
             None projects the whole array.
         domain: Bounds and a total, as a `Simplex`. None is the standard simplex.
 
-    Example:
+    Examples:
         >>> print(geometry.project(jnp.array([1.0, 0.5, -0.2])))
         [0.75 0.25 0.  ]
         >>> print(geometry.project([6.0, 3.0, 1.0], links.Natural(), domain=mj.Simplex(upper=0.5)))

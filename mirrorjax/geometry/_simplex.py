@@ -15,7 +15,6 @@ from mirrorjax.geometry._slices import Axes
 _FIELDS = ("lower", "upper", "total")
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
 class Simplex:
     """The weights with lower ≤ w ≤ upper and Σw = total. Pass it as `domain=`.
@@ -28,8 +27,9 @@ class Simplex:
         upper: Likewise, and it may be infinite. None is no cap.
         total: A number, or an array with an entry for each simplex.
 
-    Example:
-        >>> print(mj.solve_qp(jnp.diag(jnp.array([1.0, 2, 2])), domain=mj.Simplex(upper=0.4)).weights)
+    Examples:
+        >>> Q = jnp.diag(jnp.array([1.0, 2.0, 2.0]))
+        >>> print(mj.solve_qp(Q, domain=mj.Simplex(upper=0.4)).weights)
         [0.4 0.3 0.3]
     """
 
@@ -46,21 +46,22 @@ class Simplex:
                 # A Series stays one until it is flattened, so that solvers can check its labels.
                 vars(self)[name] = value if is_pandas(value) else array
 
-    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
-        fields = ((name, getattr(self, name)) for name in _FIELDS)
-        key = jax.tree_util.GetAttrKey
-        return [(key(name), as_array(name, x) if is_pandas(x) else x) for name, x in fields], None
 
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return [x for _, x in self.tree_flatten_with_keys()[0]], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Iterable[Any]) -> "Simplex":
-        self = object.__new__(cls)  # The constructor must not see placeholders.
-        vars(self).update(zip(_FIELDS, children, strict=True))
-        return self
+def _children(simplex: Simplex) -> list[Any]:
+    values = ((name, getattr(simplex, name)) for name in _FIELDS)
+    return [as_array(name, x) if is_pandas(x) else x for name, x in values]
 
 
+def _unflatten(_: None, children: Iterable[Any]) -> Simplex:
+    simplex = object.__new__(Simplex)  # The constructor must not see placeholders.
+    vars(simplex).update(zip(_FIELDS, children, strict=True))
+    return simplex
+
+
+_KEYS = tuple(map(jax.tree_util.GetAttrKey, _FIELDS))
+jax.tree_util.register_pytree_with_keys(
+    Simplex, lambda simplex: (tuple(zip(_KEYS, _children(simplex), strict=True)), None), _unflatten
+)
 jax.export.register_pytree_node_serialization(
     Simplex,
     serialized_name="mirrorjax.Simplex",
@@ -75,6 +76,7 @@ def domains_for(domain: Any, weights: Any) -> list[Simplex | None]:
     def is_one(x: Any) -> bool:
         return x is None or isinstance(x, Simplex)
 
+    structure: Any
     domains, structure = jax.tree.flatten(check_domain(domain), is_leaf=is_one)
     try:
         parts = structure.flatten_up_to(weights)
@@ -98,7 +100,7 @@ def fields(simplex: Simplex, shape: tuple[int, ...], axes: Axes, xp: Any, dtype:
     sums = tuple(1 if a in axes else size for a, size in enumerate(shape))
     batch = tuple(size for a, size in enumerate(shape) if a not in axes)
     arrays = []
-    for name, x, default in zip(_FIELDS, simplex.tree_flatten()[0], (0, np.inf, 1), strict=True):
+    for name, x, default in zip(_FIELDS, _children(simplex), (0, np.inf, 1), strict=True):
         x = xp.asarray(default if x is None else x, dtype)
         goal = shape if name != "total" else sums if x.ndim == len(shape) else batch
         fits = all(a in (1, b) for a, b in zip(x.shape[::-1], goal[::-1], strict=False))

@@ -23,7 +23,7 @@ class Link(Parameterized):
     frozen dataclass and a pytree with its parameters as leaves, and it gets every other method.
     Write `G_inverse` too if it has a closed form.
 
-    Example:
+    Examples:
         >>> class Sinh(links.Link):
         ...     scale: float
         ...     def G(self, t):
@@ -39,7 +39,7 @@ class Link(Parameterized):
     def G(self, t: Array) -> Array:
         """The generator: increasing and elementwise, usually with G(t) = t + O(t²).
 
-        Example:
+        Examples:
             >>> print(links.Tsallis(0.0).G(jnp.array(1.0)))  # eᵗ − 1
             1.71828
         """
@@ -48,7 +48,7 @@ class Link(Parameterized):
     def G_inverse(self, y: Array) -> Array:
         """The inverse of `G`. By default it is found numerically, and is NaN if there is none.
 
-        Example:
+        Examples:
             >>> print(links.Series([0.0, 3.0]).G_inverse(jnp.array(10.0)))  # t + t³ = 10
             2.0
         """
@@ -58,7 +58,7 @@ class Link(Parameterized):
     def forward(self, w: chex.Numeric) -> Array:
         """The group logarithm log_G(w) = G(ln w), for w ≥ 0.
 
-        Example:
+        Examples:
             >>> print(links.Tsallis(0.5).forward(jnp.array([0.0, 1.0, 4.0])))
             [-2.  0.  2.]
         """
@@ -68,7 +68,7 @@ class Link(Parameterized):
     def inverse(self, y: chex.Numeric) -> Array:
         """The group exponential exp_G(y) = exp(G⁻¹(y)). It is 0 below the cut-off log_G(0).
 
-        Example:
+        Examples:
             >>> print(links.Tsallis(0.5).inverse(jnp.array([-3.0, 0.0, 2.0])))
             [0. 1. 4.]
         """
@@ -78,7 +78,7 @@ class Link(Parameterized):
     def derivative(self, w: chex.Numeric) -> Array:
         """The slope f′(w) = G′(ln w) / w, which is the curvature of the potential.
 
-        Example:
+        Examples:
             >>> print(links.Tsallis(0.5).derivative(0.25))
             2.0
         """
@@ -88,7 +88,7 @@ class Link(Parameterized):
     def potential(self, w: chex.Numeric) -> Array:
         """The potential h(w) = ∫₁ʷ f(x) dx, so that h′ = f and h(1) = 0.
 
-        Example:
+        Examples:
             >>> print(links.Tsallis(0.0).potential(3.0))  # (w − 1)² / 2
             2.0
         """
@@ -98,7 +98,7 @@ class Link(Parameterized):
     def group_law(self, x: chex.Numeric, y: chex.Numeric) -> Array:
         """Φ(x, y) = G(G⁻¹(x) + G⁻¹(y)), so that log_G(ab) = Φ(log_G a, log_G b).
 
-        Example:
+        Examples:
             >>> print(links.Tsallis(0.5).group_law(1.0, 2.0))  # x + y + (1 − q)xy
             4.0
         """
@@ -108,7 +108,7 @@ class Link(Parameterized):
     def product(self, x: chex.Numeric, y: chex.Numeric) -> Array:
         """The deformed product x ⊗_G y = exp_G(log_G x + log_G y).
 
-        Example:
+        Examples:
             >>> print(links.Tsallis(0.0).product(2.0, 3.0))  # x + y − 1
             4.0
         """

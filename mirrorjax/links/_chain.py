@@ -19,7 +19,7 @@ class Chain(Link):
     Args:
         *links: An even number of links. The second, fourth and so on are inverted.
 
-    Example:
+    Examples:
         >>> link = links.Chain(links.Natural(), links.Kaniadakis(0.5))  # asinh(κ ln w) / κ
         >>> print(link.forward(0.1), jnp.arcsinh(0.5 * jnp.log(0.1)) / 0.5)
         -1.96882 -1.96882

@@ -18,7 +18,7 @@ class Dual(Link):
     Args:
         link: The link to dualize.
 
-    Example:
+    Examples:
         >>> print(links.Dual(links.Tsallis(0.5)).forward(2.0))
         4.0
     """

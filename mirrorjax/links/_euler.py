@@ -57,7 +57,7 @@ class Euler(_TwoPowers):
         a: One power.
         b: The other, with a·b ≤ 0 so that the logarithm increases everywhere.
 
-    Example:
+    Examples:
         >>> print(links.Euler(1.0, -0.5).forward(4.0))
         2.33333
     """
@@ -106,7 +106,7 @@ class ThreeParameter(_TwoPowers):
         r: −|κ| ≤ r ≤ |κ|.
         lam: λ > 0.
 
-    Example:
+    Examples:
         >>> print(links.ThreeParameter(0.5, 0.0, 3.0).forward(4.0))
         1.75
     """

@@ -19,7 +19,7 @@ class Kaniadakis(Link):
     Args:
         kappa: −1 ≤ κ ≤ 1. The sign has no effect, and κ = 0 is the natural logarithm.
 
-    Example:
+    Examples:
         >>> print(links.Kaniadakis(0.5).forward(4.0))
         1.5
     """

@@ -12,7 +12,7 @@ from mirrorjax.links._limits import unbounded
 class Natural(Link):
     """The natural logarithm, G(t) = t. Its mirror step is exponentiated gradient.
 
-    Example:
+    Examples:
         >>> print(links.Natural().inverse(0.0))
         1.0
     """

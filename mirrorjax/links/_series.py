@@ -22,7 +22,7 @@ class Series(Link):
     Args:
         coefficients: a₁, a₂, … as a vector.
 
-    Example:
+    Examples:
         >>> print(links.Series([0.0, 3.0]).forward(jnp.e))  # t + t³ at t = 1
         2.0
     """
@@ -51,7 +51,7 @@ def invert_series(coefficients: Any, order: int | None = None) -> Array:
         coefficients: a₁, a₂, … of G. Those not given are 0.
         order: How many of b₁, b₂, … to return. By default, as many as were given.
 
-    Example:
+    Examples:
         >>> print(links.invert_series([1.0, 1 / 2, 1 / 6]))  # eᵗ − 1 gives ln(1 + y)
         [-1.  1. -1.]
     """

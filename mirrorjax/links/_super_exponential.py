@@ -39,7 +39,7 @@ class SuperExponential(Link):
         alpha: α > 0 and α ≠ 1. DMD needs α < 1 or α > 2.
         gamma: γ ≥ 1.
 
-    Example:
+    Examples:
         >>> print(links.SuperExponential(0.5, 2.0).derivative(1.0))
         0.5
     """

@@ -32,7 +32,7 @@ class Tempesta(Link):
         a: a > 0, with a·φ′(a) ≠ 1.
         sigma: The exponent σ. σ = 0 is the natural logarithm.
 
-    Example:
+    Examples:
         >>> link = links.Tempesta(jnp.sin, 0.3, 0.4)
         >>> print(link.inverse(link.forward(0.25)))
         0.25

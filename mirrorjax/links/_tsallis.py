@@ -24,7 +24,7 @@ class Tsallis(Link):
     Args:
         q: The entropic index, q ≥ 0. DMD needs q < 2.
 
-    Example:
+    Examples:
         >>> print(jax.vmap(lambda q: links.Tsallis(q).forward(4.0))(jnp.array([0.0, 0.5, 2.0])))
         [3.   2.   0.75]
     """

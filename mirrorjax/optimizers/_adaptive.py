@@ -87,7 +87,7 @@ def adaptive(
         axis: The axis or axes of one simplex. Each simplex adapts by itself.
         domain: Bounds and a total, as a `Simplex` or a pytree of them.
 
-    Example:
+    Examples:
         >>> optimizer, w = mj.adaptive(optax.linear_schedule(1.0, 0.0, 200)), jnp.full(2, 0.5)
         >>> state = optimizer.init(w)
         >>> for sample in jnp.eye(2)[jnp.array([0, 1, 1, 1] * 50)]:

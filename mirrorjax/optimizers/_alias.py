@@ -38,7 +38,7 @@ def eg(
         projection: "rescale" and "bregman" coincide here. None leaves out the division.
         domain: As in `geg`.
 
-    Example:
+    Examples:
         >>> optimizer = mj.eg(1.0)
         >>> w = jnp.array([0.5, 0.5])
         >>> updates, _ = optimizer.update(jnp.log(jnp.array([3.0, 1.0])), optimizer.init(w), w)
@@ -69,7 +69,7 @@ def geg(
         domain: Bounds and a total, as a `Simplex` or a pytree of them. With one, the projection
             is always the exact one, since dividing by the sum cannot respect a bound.
 
-    Example:
+    Examples:
         >>> optimizer = mj.geg(1.0, q=0.5)
         >>> w = jnp.array([0.25, 0.25, 0.5])
         >>> updates, _ = optimizer.update(jnp.array([2.0, 0.0, 0.0]), optimizer.init(w), w)
@@ -100,7 +100,7 @@ def dmd(
         projection: As in `geg`.
         domain: As in `geg`.
 
-    Example:
+    Examples:
         >>> optimizer = mj.dmd(1.0)
         >>> w = jnp.array([0.25, 0.25, 0.5])
         >>> updates, _ = optimizer.update(jnp.array([1.0, 0.0, 0.0]), optimizer.init(w), w)
@@ -134,7 +134,7 @@ def mmd(
         projection: As in `geg`. "bregman" projects in the local metric f′(w).
         domain: As in `geg`.
 
-    Example:
+    Examples:
         >>> optimizer = mj.mmd(1.0, link=links.Natural())
         >>> w = jnp.array([0.5, 0.5])
         >>> updates, _ = optimizer.update(jnp.array([1.0, 0.0]), optimizer.init(w), w)
@@ -164,7 +164,7 @@ def mirror_step(
             keeps weights non-negative only, with no centring and no sum.
         domain: As in `geg`.
 
-    Example:
+    Examples:
         >>> optimizer = optax.chain(
         ...     mj.center_gradients(), optax.adam(0.1), mj.mirror_step(links.Natural())
         ... )

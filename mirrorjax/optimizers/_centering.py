@@ -40,7 +40,7 @@ def center_gradients(
         domain: Bounds and a total. The mean of g is then weighted by each weight's distance from
             its nearer bound, so that at an optimum the result is 0 wherever no bound holds.
 
-    Example:
+    Examples:
         >>> center = mj.center_gradients()
         >>> w = jnp.array([0.25, 0.75])
         >>> print(center.update(jnp.array([104.0, 100.0]), center.init(w), w)[0])

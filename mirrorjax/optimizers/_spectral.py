@@ -87,7 +87,7 @@ def spectral(
         axis: The axis or axes of one simplex. Each simplex adapts by itself.
         domain: Bounds and a total, as a `Simplex` or a pytree of them.
 
-    Example:
+    Examples:
         >>> optimizer, w = mj.spectral(), jnp.full(3, 1 / 3)
         >>> state = optimizer.init(w)
         >>> for _ in range(20):

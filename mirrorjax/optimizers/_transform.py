@@ -47,7 +47,7 @@ class MirrorState(NamedTuple):
         weights: The unrounded weights, in float32 at least.
         rounded: What `optax.apply_updates` makes of them.
 
-    Example:
+    Examples:
         >>> state = mj.eg(1.0).init(jnp.array([0.5, 0.5]))
         >>> print(state.count, state.weights)
         0 [0.5 0.5]

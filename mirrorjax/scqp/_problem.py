@@ -26,7 +26,7 @@ class Problem:
         solution: The optimum w*.
         margin: The gradient at w* off its support. On the support it is 0.
 
-    Example:
+    Examples:
         >>> problem = scqp.planted(jax.random.key(0), n=100)
         >>> print(jnp.sum(problem.solution > 0), problem.loss(problem.solution) < 0)
         10 True
@@ -40,7 +40,7 @@ class Problem:
     def matvec(self, w: Any) -> Array:
         """Qw, in O(n log n) time. Leading axes of `w` are a batch.
 
-        Example:
+        Examples:
             >>> problem = scqp.planted(jax.random.key(0), n=4, condition=8.0)
             >>> print(jnp.linalg.eigvalsh(problem.matvec(jnp.eye(4))))
             [0.125 0.25  0.5   1.   ]
@@ -57,7 +57,7 @@ class Problem:
     def grad(self, w: Any) -> Array:
         """The gradient Qw + c.
 
-        Example:
+        Examples:
             >>> problem = scqp.planted(jax.random.key(0), n=100, margin=0.5)
             >>> print(problem.grad(problem.solution).max())
             0.5
@@ -68,7 +68,7 @@ class Problem:
     def loss(self, w: Any) -> Array:
         """The objective ½ wᵀQw + cᵀw.
 
-        Example:
+        Examples:
             >>> problem = scqp.planted(jax.random.key(0), n=10, k=1, condition=1.0)
             >>> print(problem.loss(problem.solution))
             -0.5
@@ -104,7 +104,7 @@ def planted(
         margin: δ ≥ 0. The smaller it is, the harder the support is to find.
         dtype: float32 or float64. The default is JAX's.
 
-    Example:
+    Examples:
         >>> keys = jax.random.split(jax.random.key(0), 8)
         >>> problems = jax.vmap(lambda key: scqp.planted(key, n=1000))(keys)
         >>> problems.solution.shape

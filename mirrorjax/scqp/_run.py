@@ -24,7 +24,7 @@ class Trace(NamedTuple):
         iou: The Jaccard index of the planted support and the k largest weights.
         weights: The last iterate.
 
-    Example:
+    Examples:
         >>> trace = scqp.run(mj.eg(1.0), scqp.planted(jax.random.key(0), n=100), steps=5)
         >>> trace.fw_gap.shape, trace.weights.shape
         ((6,), (100,))
@@ -44,7 +44,7 @@ def add_noise(key: Array, gradient: Array, snr_db: chex.Numeric) -> Array:
         gradient: The clean gradient, along the last axis.
         snr_db: The signal-to-noise ratio in decibels. Infinity adds nothing.
 
-    Example:
+    Examples:
         >>> noisy = scqp.add_noise(jax.random.key(0), jnp.ones(100_000), snr_db=20.0)
         >>> print(f"{jnp.std(noisy):.2f}")
         0.10
@@ -99,7 +99,7 @@ def run(
         checkpoint: Whether reverse-mode differentiation recomputes steps, so that it stores
             about 2·√steps iterates and not everything from every step.
 
-    Example:
+    Examples:
         >>> problem = scqp.planted(jax.random.key(0), n=1000)
         >>> print(scqp.run(mj.dmd(1.0), problem, steps=50).iou[-1])
         1.0

@@ -36,7 +36,7 @@ class Sweep:
         history: The metrics that were asked for, with a last axis of steps + 1. A run that has
             ended repeats its last value.
 
-    Example:
+    Examples:
         >>> result = scqp.sweep(mj.eg, jax.random.key(0), 100, 5, instances=3, learning_rate=[1, 2])
         >>> result.status.shape, str(result.status[0, 0])
         ((2, 3), 'step limit')
@@ -54,7 +54,7 @@ class Sweep:
     def to_pandas(self) -> Any:
         """A DataFrame with a row per run, and a column per grid axis and per result.
 
-        Example:
+        Examples:
             >>> result = scqp.sweep(mj.eg, jax.random.key(0), 100, 5, learning_rate=[1, 2])
             >>> list(result.to_pandas().columns[:4])
             ['learning_rate', 'instance', 'status', 'steps']
@@ -104,7 +104,7 @@ def sweep(
             `condition` and `margin` go to `planted`, `snr_db` sets the noise, and all other
             names go to `optimizer`.
 
-    Example:
+    Examples:
         >>> result = scqp.sweep(
         ...     mj.geg, jax.random.key(0), n=200, steps=2000, instances=4,
         ...     learning_rate=5.0, q=[0.25, 0.5], condition=[10, 100],

@@ -24,7 +24,7 @@ from mirrorjax.solvers import _inputs
 from mirrorjax.solvers._callback import listening
 from mirrorjax.solvers._driver import solve
 from mirrorjax.solvers._padding import padded, trimmed
-from mirrorjax.solvers._problem import MAX_STEPS, Layout, Request
+from mirrorjax.solvers._request import MAX_STEPS, Layout, Request
 from mirrorjax.solvers._solution import Solution
 
 
@@ -59,7 +59,7 @@ def solve_qp(
         callback: Called on the host now and then as `callback(steps, value, gap)`, with the best
             point so far. Under `vmap` it is called for each instance.
 
-    Example:
+    Examples:
         >>> print(mj.solve_qp(jnp.eye(3), [0, 0, 5]).weights)
         [0.5 0.5 0. ]
         >>> A, b = jnp.array([[1.0, 0.0, 4.0], [0.0, 1.0, 4.0]]), jnp.array([0.25, 0.25])
@@ -123,7 +123,7 @@ def minimize(
         callback: As in `solve_qp`.
         axis: The axis or axes of one simplex. None makes each leaf one simplex.
 
-    Example:
+    Examples:
         >>> counts = jnp.array([1.0, 3.0])
         >>> print(mj.minimize(lambda w: -counts @ jnp.log(w), [0.5, 0.5]).weights)
         [0.25 0.75]
@@ -132,6 +132,7 @@ def minimize(
         raise TypeError(f"fun must be a function of the weights, got {type(fun).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}. Write args=(x,).")
+    structure: Any
     pairs, structure = jax.tree.flatten_with_path(w0, is_leaf=_inputs.is_array_like)
     if not pairs:
         raise ValueError(f"w0 must hold weights, such as jnp.full(n, 1 / n), got {w0!r}.")

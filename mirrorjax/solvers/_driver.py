@@ -18,8 +18,9 @@ from mirrorjax.solvers import _plan
 from mirrorjax.solvers._certificate import RUNNING, Certificate, blank, certify
 from mirrorjax.solvers._implicit import as_optimum
 from mirrorjax.solvers._objectives import DenseQuadratic, RawQuadratic, Smooth
-from mirrorjax.solvers._problem import Problem, Request, pose
+from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._product import split
+from mirrorjax.solvers._request import Request, pose
 from mirrorjax.solvers._solution import Solution, Status
 from mirrorjax.solvers._survey import survey
 
@@ -53,7 +54,9 @@ def _run(request: Request, certificate: Certificate | None, stages: Any) -> tupl
 
     weights = request.w0 or [request.c if request.c is not None else 0]
     with full_precision():
-        return auto_sharded(run, request, certificate, like=(Solution(weights, *[0] * 5), 0))
+        return auto_sharded(
+            run, request, certificate, like=(Solution._make([weights, 0, 0, 0, 0, 0]), 0)
+        )
 
 
 def _open(problem: Problem, certificate: Certificate) -> Certificate:
@@ -64,9 +67,8 @@ def _open(problem: Problem, certificate: Certificate) -> Certificate:
 
 def _cycle(problem: Problem, certificate: Certificate) -> Certificate:
     if isinstance(problem.objective, DenseQuadratic) and problem.callback is None:
-        return only_where(_until_verdict, _BLOCK)(
-            certificate.status == RUNNING, problem, certificate
-        )
+        running = certificate.status == RUNNING
+        return only_where(_until_verdict, _BLOCK)(running, problem, certificate)
     return _until_verdict(problem, certificate)
 
 
@@ -103,9 +105,8 @@ def _solution(request: Request, problem: Problem, certificate: Certificate) -> S
     if isinstance(objective, Smooth):
         # Weights stay a hair inside a bound on which the loss itself is undefined, or jumps.
         on_bound = jax.lax.stop_gradient(objective).value(w)
-        defined = abs(on_bound - best.value) <= problem.eps**0.5 * (
-            abs(best.value) + best.rounding / problem.eps + certificate.reference
-        )
+        size = abs(best.value) + best.rounding / problem.eps + certificate.reference
+        defined = abs(on_bound - best.value) <= problem.eps**0.5 * size
         weights = jnp.where(defined, weights, objective.inside(weights))
     dtypes = request.layout.dtypes
     parts = [

@@ -35,7 +35,7 @@ def as_optimum(
 def _as_optimum_jvp(primals: Any, tangents: Any) -> Any:
     with full_precision():  # The rule may be traced long after the solver was.
         w, value = as_optimum(*primals)
-        return (w, value), _tangents(*primals[:2], w, *tangents[:2])
+        return (w, value), _tangents(primals[0], primals[1], w, tangents[0], tangents[1])
 
 
 def _tangents(

@@ -13,7 +13,7 @@ from mirrorjax._plumbing.inputs import ARRAYS, as_array
 from mirrorjax.geometry.internal import Axes, Simplex, contains
 from mirrorjax.links import Link
 from mirrorjax.links.internal import check_usable, is_euclidean
-from mirrorjax.solvers._problem import MAX_STEPS
+from mirrorjax.solvers._request import MAX_STEPS
 
 
 def is_array_like(x: Any) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mirrorjax._plumbing.checks import is_traced
 from mirrorjax.geometry.internal import Simplex, fields, resolution
-from mirrorjax.solvers._problem import Request
+from mirrorjax.solvers._request import Request
 
 _LARGEST_COPIED = 512  # A larger Q is padded only if it has to be copied to the device anyway.
 

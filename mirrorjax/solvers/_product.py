@@ -29,7 +29,7 @@ def split(x: Array, shapes: Shapes) -> list[Array]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Product:
-    """It has the methods of a `Domain`. What that gives for a slice, this repeats for each weight."""
+    """It has the methods of a `Domain`. What that gives per slice, this repeats per weight."""
 
     parts: tuple[Domain, ...]
     shapes: Shapes = dataclasses.field(metadata={"static": True})

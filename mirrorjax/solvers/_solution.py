@@ -12,7 +12,7 @@ from mirrorjax._plumbing.export import serializable
 class Status(enum.IntEnum):
     """Why a solver stopped. `Solution.status` holds one of these as an integer.
 
-    Example:
+    Examples:
         >>> solution = mj.solve_qp([[1.0, 0.0], [0.0, jnp.nan]])
         >>> mj.Status(int(solution.status)).name
         'NON_FINITE'
@@ -61,7 +61,7 @@ class Solution(NamedTuple):
         status: A `Status`, as an integer.
         converged: Whether the gap, from a freshly computed gradient, meets the tolerance.
 
-    Example:
+    Examples:
         >>> solution = mj.solve_qp([[4, 1], [1, 2]])
         >>> print(solution.weights, solution.value, solution.converged)
         [0.25 0.75] 0.875 True
@@ -78,7 +78,7 @@ class Solution(NamedTuple):
     def message(self) -> Any:
         """The status in words, with what to try; for a batch, an array of them. Not under jit.
 
-        Example:
+        Examples:
             >>> mj.solve_qp(jnp.eye(2)).message
             'Converged: the Frank-Wolfe gap meets the tolerance.'
         """

@@ -35,12 +35,17 @@ def test_notebook_runs_and_plots(path, tmp_path):
     )
 
 
-@pytest.mark.parametrize(("script", "tables"), [("steps", 4), ("solvers", 7), ("sweep", 4)])
+@pytest.mark.parametrize(
+    ("script", "tables"),
+    [("steps", 4), ("solvers", 7), ("sweep", 4), ("specialists", 2), ("mixtures", 1), ("soak", 1)],
+)
 def test_speed_benchmarks_run(script, tables, data):
     assert run(sys.executable, "-m", f"bench.{script}", "--quick").count("\n|--") == tables
 
 
-@pytest.mark.parametrize(("script", "reports", "figures"), [("paper", 7, 5), ("beyond", 4, 0)])
+@pytest.mark.parametrize(
+    ("script", "reports", "figures"), [("paper", 7, 5), ("beyond", 4, 0), ("race", 2, 1)]
+)
 def test_experiments_run_and_resume(script, reports, figures, tmp_path, data):
     command = sys.executable, "-m", f"bench.{script}", "--quick", "--out", tmp_path
     run(*command)

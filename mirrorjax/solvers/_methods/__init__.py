@@ -1,5 +1,6 @@
-"""The methods, one to a file. Each is a function (problem, certificate) ↦ `Attempt`.
+"""The methods, one to a file with their helpers beside them.
 
-A method starts from `certificate.best`, takes at most `steps_left(problem, certificate)` steps,
+Each is a function (problem, certificate) ↦ `Attempt`.
+It starts from `certificate.best`, takes at most `steps_left(problem, certificate)` steps,
 and gives up once it stops making headway. It promises nothing: the certificate judges its point.
 """

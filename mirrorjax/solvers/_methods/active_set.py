@@ -4,7 +4,7 @@ Its step count depends on the size of the support and not on the conditioning. E
 from a new gradient, so error in the face's factor slows it down but does not bias it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -100,6 +100,12 @@ class _Held(NamedTuple):
     free: Array
     product: Array
 
+    def changed(self, objective: Quadratic, i: Array, happens: Array, weight: Any) -> "_Held":
+        """After weight i has joined the face, with 0 here, or has left it for a bound."""
+        here = happens & (jnp.arange(len(self.w), dtype=jnp.int32) == i)
+        product = self.product + jnp.where(happens, weight - self.w[i], 0) * objective.row(i)
+        return _Held(jnp.where(here, weight, self.w), self.free ^ here, product)
+
 
 class _Prices(NamedTuple):
     best: Array  # The weight that most wants to leave its bound.
@@ -114,6 +120,7 @@ def _price(task: _Task, face: Face, held: _Held | None, pivot: Array) -> _Prices
     if held is None:
         level, best = least(product + objective.c)
         return _Prices(best, product, level, None)
+    assert isinstance(domain, Bounded)
     product += held.product
     level = (product + objective.c)[pivot]
     reduced = product + objective.c - level
@@ -130,7 +137,7 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
     """Steps until the gap meets the goal, the slots are full or rounding error stops progress."""
     objective, domain, scale, goal, limit = task
     n, eps, bounded = len(w), float(jnp.finfo(w.dtype).eps), isinstance(domain, Bounded)
-    position, index = (jnp.arange(k, dtype=jnp.int32) for k in (len(face.slots), n))
+    position = jnp.arange(len(face.slots), dtype=jnp.int32)
 
     def step(state: _Pivoting) -> _Pivoting:
         (slots, x, Z), held = state.face, state.held
@@ -150,27 +157,19 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
 
         # The edge to the new weight from a point of the face, made conjugate to the face, is Z's
         # new column. On the standard simplex that point is w itself, whose product is at hand.
-        base, image, lower, upper = x, product, 0, jnp.inf
+        base, image, lower, upper = x, product, jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
         if held is not None:
             base, image = (slots == pivot).astype(x.dtype), objective.entries(pivot, slots)
-            lower, upper = (
-                jnp.where(used, take(b, slots), 0) for b in (domain.lower, domain.upper)
-            )
+            assert isinstance(domain, Bounded)
+            lower = jnp.where(used, take(domain.lower, slots), 0)
+            upper = jnp.where(used, take(domain.upper, slots), 0)
             x = jnp.where(entering, held.w[best], x)
         row = objective.entries(best, slots)
         edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
         sizes = (x - lower) * (abs(product) + abs(c)), unit * abs(row) + base * abs(image)
-        mean, slope, middle, curvature, rounding, magnitude, enters, wants = reduce_together(
-            [
-                base * reduced,
-                edge * reduced,
-                base * bent,
-                edge * bent,
-                *sizes,
-                unit,
-                outside.astype(x.dtype),
-            ]
-        )
+        terms = base * reduced, edge * reduced, base * bent, edge * bent, *sizes
+        sums = reduce_together([*terms, unit, outside.astype(x.dtype)])
+        mean, slope, middle, curvature, rounding, magnitude, enters, wants = sums
         bent, slopes = dot(bent - middle, Z), dot(reduced - mean, Z)
         explained, crossed = reduce_together([bent * bent, bent * slopes])
         curvature = jnp.maximum(curvature - explained, least_curvature(magnitude / scale))
@@ -194,18 +193,8 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         idle = jnp.where(enters > 0, bounced, ~blocked)
         idle = jnp.where(idle, state.idle + 1, jnp.where(enters > 0, 0, state.idle))
         if held is not None:
-            changes = [
-                (best, going & (enters > 0), 0),
-                (slots[first], going & blocked, wall[first]),
-            ]
-            for i, happens, weight in changes:
-                change = jnp.where(happens, weight - held.w[i], 0)
-                new = jnp.where(happens & (index == i), weight, held.w)
-                held = _Held(
-                    new,
-                    held.free ^ (happens & (index == i)),
-                    held.product + change * objective.row(i),
-                )
+            held = held.changed(objective, best, going & (enters > 0), 0)
+            held = held.changed(objective, slots[first], going & blocked, wall[first])
             # A face of one weight is a point, and so is minimized.
             blocked &= jnp.sum(used) > 2
         slots = jnp.where(going, jnp.where(leaving, n, slots), state.face.slots)
@@ -214,17 +203,10 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
             Face(slots, x, Z), held, blocked, idle, state.steps + going.astype(jnp.int32), going
         )
 
-    zero = jnp.zeros_like(limit)
-    rest = w - objective.scatter(face.slots, face.x)
-    held = (
-        _Held(
-            rest,
-            objective.scatter(face.slots, (face.slots < n).astype(w.dtype)) > 0,
-            objective.matvec(rest),
-        )
-        if bounded
-        else None
-    )
+    zero, held = jnp.zeros_like(limit), None
+    if bounded:
+        free = objective.scatter(face.slots, (face.slots < n).astype(w.dtype)) > 0
+        held = _Held(jnp.where(free, 0, w), free, objective.matvec(jnp.where(free, 0, w)))
     start = _Pivoting(face, held, jnp.array(False), zero, zero, limit > 0)
     end = packed_while_loop(lambda state: state.going, step, start)
     w = objective.scatter(*end.face[:2])

@@ -1,4 +1,4 @@
-"""Block principal pivoting for small dense quadratics, also called the primal–dual active set method.
+"""Block principal pivoting for small dense quadratics: the primal–dual active set method.
 
 Each round guesses which weights are at a bound and solves for the rest. Then it corrects every
 guess that proved wrong, all at once. That takes three to six rounds on most problems, but it can
@@ -45,6 +45,7 @@ def expects_dense_support(problem: Problem, certificate: Certificate) -> Array:
 
 def block_pivoting(problem: Problem, certificate: Certificate) -> Attempt:
     limit, w = jnp.minimum(steps_left(problem, certificate), _ROUNDS), certificate.best.w
+    # Vector instructions run across the instances of a block, which only tiny systems need.
     width = 128 if len(w) <= 16 else 1
     new, steps = in_blocks(_pivot, width)(
         problem.objective, problem.domain, w, problem.movable, limit

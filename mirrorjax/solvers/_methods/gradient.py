@@ -105,7 +105,7 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
 
     def step(d: _Descent) -> _Descent:
         old, rates, scores = d.point, jnp.stack(d.rates), jnp.stack(d.scores)
-        choice = jnp.argmax(scores) if len(scores) > 1 else 0
+        choice = jnp.argmax(scores) if len(scores) > 1 else jnp.int32(0)
         update = jnp.clip(-rates[choice] * (old.gradient / scale), -largest, largest)
         new = evaluate(problem, geometry.step(old.w, update, choice))
 
@@ -124,7 +124,7 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
 
         height = jnp.where(kept, d.height + line.rise, d.height)
         better = kept & improves(problem, d.best, new.gap, height)
-        best = select(better, new._replace(gradient=None), d.best)
+        best = select(better, _without_gradient(new), d.best)
         steps, since_best = (
             d.steps + d.going.astype(jnp.int32),
             jnp.where(better, 0, d.since_best + 1),
@@ -169,7 +169,7 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
         rates,
         [zero] * len(rates),
         zero,
-        first._replace(gradient=None),
+        _without_gradient(first),
         zero,
         count,
         first.gap,
@@ -179,3 +179,8 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
     )
     end = packed_while_loop(lambda d: d.going, step, start)
     return Attempt.of(end.best.w, end.steps, end.concavity)
+
+
+def _without_gradient(point: Point) -> Point:
+    """Spares the loop a copy of it at every step."""
+    return point._replace(gradient=point.gradient[:0])

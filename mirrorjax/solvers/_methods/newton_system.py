@@ -96,15 +96,8 @@ def _by_cholesky(system: System, wanted: Array) -> tuple[Array, Array]:
         ridge, _, _ = carry
         L = jax.lax.linalg.cholesky(M + ridge * identity, symmetrize_input=False)
         failed = wanted & jnp.isnan(L[-1, -1]) & (ridge < 1e6)
-        return (
-            jnp.where(
-                failed,
-                jnp.maximum(16 * ridge, eps**0.5 * (ridge > 1e3 * eps).astype(M.dtype)),
-                ridge,
-            ),
-            L,
-            failed,
-        )
+        larger = jnp.maximum(16 * ridge, jnp.where(ridge > 1e3 * eps, eps**0.5, 0 * ridge))
+        return jnp.where(failed, larger, ridge), L, failed
 
     # A ridge covers rounding error, and grows until it also covers any negative curvature.
     eps = float(jnp.finfo(M.dtype).eps)
@@ -120,7 +113,7 @@ class _Iterate(NamedTuple):
     p: Array
     square: Array  # Of the residual.
     energy: Array
-    count: Array
+    products: Array
     going: Array
 
 
@@ -146,19 +139,21 @@ def _by_conjugate_gradients(
         curvature = dot(s.p, Ap)
         going = s.going & (curvature > 0)
         # Along negative curvature there is no minimum, and the line search finds how far to go.
-        length = jnp.where(going, s.square / curvature, (s.going & (s.count == 0)).astype(w.dtype))
+        length = jnp.where(
+            going, s.square / curvature, (s.going & (s.products == 0)).astype(w.dtype)
+        )
         y, r = s.y + length * s.p, jnp.where(going, s.r - length * Ap, s.r)
         square, energy = dot(r, r), s.energy + length * s.square
         goal = jnp.minimum(
             1e-4 * jnp.minimum(energy, first), jnp.maximum(system.accuracy, 1e-8 * energy)
         )
-        going &= (square > goal) & (s.count < limit)
+        going &= (square > goal) & (s.products < limit)
         p = jnp.where(going, r + (square / s.square) * s.p, 0)
-        return _Iterate(y, r, p, square, energy, s.count + s.going.astype(jnp.int32), going)
+        return _Iterate(y, r, p, square, energy, s.products + s.going.astype(jnp.int32), going)
 
     start = _Iterate(0 * b, b, b, first, 0 * first, jnp.int32(0), wanted & (first > 0))
     end = while_loop(lambda s: s.going, step, start)
-    return scaling.unscaled(end.y), diagonal, end.count > limit
+    return scaling.unscaled(end.y), diagonal, end.products > limit
 
 
 def _estimated_diagonal(system: System, w: Array) -> Array:

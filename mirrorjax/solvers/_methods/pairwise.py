@@ -67,7 +67,7 @@ def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
         _, w, g, level = while_loop(
             lambda carry: carry[0] < _MOVES,
             lambda carry: (carry[0] + 1, *move(*carry[1:], s.going)),
-            (0, s.w, s.g, s.level),
+            (jnp.int32(0), s.w, s.g, s.level),
         )
         reduced, product = g - domain.multiplier(g), g + level - c
         terms = [domain.complementarity(w, reduced), reduced * (problem.centre - w)]

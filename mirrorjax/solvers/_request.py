@@ -1,0 +1,135 @@
+"""A checked call of a solver, and the `Problem` that it poses."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.checks import nan_unless, working_dtype
+from mirrorjax._plumbing.tracing import Traced
+from mirrorjax.geometry.internal import Axes, Bounded, Simplex, contains, resolve_domain
+from mirrorjax.links import Link
+from mirrorjax.links.internal import MirrorMap, check_usable
+from mirrorjax.solvers._callback import Callback
+from mirrorjax.solvers._objectives import (
+    Quadratic,
+    RawQuadratic,
+    Smooth,
+    SparseQuadratic,
+)
+from mirrorjax.solvers._problem import LARGE, Problem
+from mirrorjax.solvers._product import Feasible, Product, Shapes, each_part, join
+
+MAX_STEPS = 10_000
+
+
+class Layout(NamedTuple):
+    """The arrays that hold the weights."""
+
+    shapes: Shapes
+    axes: tuple[Axes, ...]
+    dtypes: tuple[Any, ...]
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype to compute in."""
+        return max(map(working_dtype, self.dtypes), key=lambda dtype: dtype.itemsize)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A checked call. None stands for a default, since each scalar sent to a device costs time."""
+
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    quadratic: bool = dataclasses.field(metadata={"static": True})
+    function: Any  # The loss, or Q in any form.
+    c: Any
+    w0: list[Any] | None
+    domains: list[Simplex | None]
+    link: Link | None
+    tol: Any
+    max_steps: Any
+    callback: Callback | None
+    size: Any = None  # How many of the weights are real, if the problem is padded.
+
+
+def pose(request: Request) -> Problem:
+    layout, dtype = request.layout, request.layout.dtype
+    parts = [resolve_domain(*x, dtype) for x in zip(request.domains, *layout[:2], strict=True)]
+    single = len(parts) == 1 and len(layout.shapes[0]) == 1
+    domain = parts[0] if single else Product(tuple(parts), layout.shapes)
+    zero = join([jnp.zeros(shape, dtype) for shape in layout.shapes])
+    centre = each_part(
+        domain, lambda d, x: d.project(x) if isinstance(d, Bounded) else d.interior(x), zero
+    )
+
+    objective = (_quadratic if request.quadratic else _smooth)(request, domain, zero)
+    if request.size is not None and not isinstance(domain, Bounded):
+        assert isinstance(objective, Quadratic)
+        objective, centre = _without_padding(objective, request.size)
+
+    start = tol = link = None
+    if request.w0 is not None:
+        starts = zip(request.w0, request.domains, parts, strict=True)
+        start = join([_onto_domain(*x, dtype) for x in starts])
+    if request.tol is not None:
+        tol = nan_unless(request.tol >= 0, jnp.asarray(request.tol, dtype))
+    if request.link is not None:
+        link, usable = MirrorMap.of(request.link, dtype), check_usable(request.link)
+        centre, start = jax.tree.map(lambda w: nan_unless(usable, w), (centre, start))
+    max_steps = jnp.int32(MAX_STEPS if request.max_steps is None else request.max_steps)
+    return Problem(objective, domain, centre, start, link, tol, max_steps, request.callback)
+
+
+def _without_padding(objective: Quadratic, size: Array) -> tuple[Quadratic, Array]:
+    """The objective with a cost on the padding that no gradient reaches, and the true centre."""
+    Q, c, info = objective.Q, objective.c, jnp.finfo(objective.c.dtype)
+    real = jnp.arange(len(c), dtype=jnp.int32) < size
+    cost = 2 * (jnp.max(abs(Q)) + jnp.max(abs(c)))
+    cost = jnp.clip(cost, float(info.tiny) / float(info.eps), float(info.max) / 4)
+    centre = real.astype(c.dtype) / size.astype(c.dtype)
+    return dataclasses.replace(objective, c=jnp.where(real, c, cost)), centre
+
+
+def _quadratic(request: Request, domain: Feasible, zero: Array) -> Quadratic:
+    Q, c = request.function, zero if request.c is None else request.c.astype(zero.dtype)
+    if isinstance(Q, Traced):
+        return Quadratic(Q, c)
+    if hasattr(Q, "todense"):
+        return SparseQuadratic(Q, c)
+    raw = RawQuadratic(Q.astype(zero.dtype), c)
+    pairwise = len(c) >= LARGE and request.w0 is None and request.link is None
+    return raw if pairwise else raw.symmetrized()
+
+
+def _smooth(request: Request, domain: Feasible, zero: Array) -> Smooth:
+    info = jnp.finfo(zero.dtype)
+
+    def step(bound: Any) -> Array:
+        # The least step whose square, as in a logarithm's curvature, has a finite inverse.
+        size = jnp.where(abs(bound) < jnp.inf, jnp.asarray(abs(bound), zero.dtype), 0)
+        inward = jnp.maximum(float(info.eps) * size, 64 * float(info.tiny) ** 0.5)
+        return jnp.where(domain.upper > domain.lower, inward, jnp.where(size == 0, inward, 0))
+
+    floor = domain.lower + step(domain.lower)
+    ceiling = jnp.maximum(domain.upper - step(domain.upper), floor)
+    return Smooth(request.function, floor, ceiling, request.layout.shapes)
+
+
+def _onto_domain(w: Array, simplex: Simplex | None, domain: Any, dtype: Any) -> Array:
+    """A start with its rounding errors removed, or NaN if it is really outside."""
+    valid, w = contains(simplex, w, domain.axes), w.astype(dtype)
+    if simplex is None:
+        return nan_unless(valid, w / domain.sum(w))
+    w = domain.clip(w)
+    excess = domain.sum(w) - domain.total
+    # The weights that no bound holds take up the difference, if they can.
+    margin = domain.margin(w)
+    share = jnp.where(excess > 0, w - domain.lower, jnp.minimum(domain.upper - w, domain.mass))
+    rounding = 8 * float(jnp.finfo(dtype).eps) * domain.sum(abs(w))
+    share = jnp.where(domain.sum(margin) + rounding >= abs(excess), margin, share)
+    moved = w - share * jnp.where(domain.sum(share) > 0, excess / domain.sum(share), 0)
+    return nan_unless(valid & jnp.isfinite(domain.total), domain.clip(moved))
