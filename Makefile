@@ -3,10 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow lint bench-env
+.PHONY: demo test test-slow lint docs bench-env
 
-demo: $(VENV)/has-library  ## Race EG, GEG and DMD
-	$(BIN)/mirrorjax benchmark
+demo: $(VENV)/has-library  ## Race the paper's three methods and the one with nothing to tune
+	$(BIN)/mirrorjax benchmark --methods eg geg dmd spectral
 
 test: $(VENV)/has-test  ## The quick tests
 	$(PYTEST)
@@ -18,6 +18,9 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-docs  ## The manual, in site/
+	$(BIN)/mkdocs build --strict
 
 bench-env: $(VENV)/has-bench
 

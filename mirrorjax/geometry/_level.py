@@ -95,15 +95,19 @@ def shift_into_bounds(
         """`x`, moved along a direction until its sum is right."""
         return x + direction * ratio(fixed.total - fixed.sum(x), fixed.sum(direction))
 
-    def between_ends() -> Array:
-        least, most = jax.lax.stop_gradient((weights(high), weights(low)))
-        within = fixed.sum(most) >= fixed.total - 1024 * eps * size
-        return nan_unless(within, fixed.clip(closed(least, most - least)))
-
-    # The sum is now off by a rounding error, unless λ is so large that the next float overshoots.
+    # The sum is off by a rounding error, which the free weights take up.
     found = jax.lax.stop_gradient(x)
-    coarse = ~(abs(fixed.sum(found) - fixed.total) <= 256 * eps * size)
-    exact = where_needed(coarse, between_ends, fixed.clip(closed(found, slopes(found))))
+    near = abs(fixed.sum(found) - fixed.total) <= 256 * eps * size
+    exact = jnp.where(near, fixed.clip(closed(found, slopes(found))), found)
+    excess = fixed.sum(exact) - fixed.total
+
+    def towards_other_end() -> Array:
+        other = jax.lax.stop_gradient(weights(jnp.where(excess > 0, high, low)))
+        reaches = abs(fixed.sum(other - exact)) >= abs(excess) - 1024 * eps * size
+        return nan_unless(reaches, fixed.clip(closed(exact, abs(other - exact))))
+
+    # Where λ is so large that the next float overshoots, the answer lies between the two.
+    exact = where_needed(~(abs(excess) <= 6 * eps * size), towards_other_end, exact)
     return exact + (x - found)  # The difference is 0, and carries the derivative.
 
 

@@ -86,6 +86,9 @@ class Setup:
 
         A weight so small that the link would take many steps to move it is lifted first.
         """
+        # This also keeps XLA from fusing a huge u's product into only some of its differences.
+        largest = float(jnp.finfo(w.dtype).max) ** 0.8
+        u = jnp.clip(u, -largest, largest)
         if self.euclidean:
             return self.exact_step(w, u)
         least = float(jnp.finfo(w.dtype).eps) ** 2 * self.domain.mass

@@ -206,9 +206,10 @@ def _observe(domain: Domain, w: Array, g: Array) -> _Observation:
     mean = mean.reshape(())
     pull = jnp.where(w < domain.upper, mean - above, above - mean)
     pull = jnp.where(domain.lower < domain.upper, pull, 0)
-    size, mass, top, violation = reduce_together([abs(w * (g / 4)), abs(w)], [-above, -pull])
+    sums, minima = [abs(w * (g / 4)), abs(w)], [above, -above, -pull]
+    size, mass, bottom, top, violation = reduce_together(sums, minima)
     converged = -violation <= 2 * float(jnp.finfo(w.dtype).eps) * ratio(size, mass)
-    return _Observation(ratio(above - mean, -top), -top, finite, converged)
+    return _Observation(ratio(above - mean, -top - bottom), -top - bottom, finite, converged)
 
 
 def _index_of(link: Link) -> Any:

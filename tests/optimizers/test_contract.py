@@ -133,7 +133,7 @@ def test_chain_inside_multi_steps(make):
         mj.center_gradients(), optax.scale(0.5), make(0.3 if make in FINDS_ITS_RATE else 0.6)
     )
     found = train(optax.MultiSteps(chain, 3), steps=12)[0]
-    assert_allclose(found, compiled(make)(0.3, 0.25), atol=1e-12)
+    assert_allclose(found, compiled(make)(0.3, 0.25), atol=1e-8)  # optax sums in float32.
 
 
 def test_apply_if_finite_skips_a_bad_gradient(make):
