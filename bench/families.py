@@ -235,7 +235,7 @@ def faults(case, solution):
     (value, g), (value_error, gap_error) = case.evaluate(w), case.rounding(w)
     gap, start = frank_wolfe_gap(w, g, domain), case.w0.astype(float)
     found = {
-        "wrong": not abs(solution.value - value) <= 64 * value_error
+        "wrong": not abs(float(solution.value) - value) <= 64 * value_error
         or (solution.converged and not gap <= 64 * (gap_error + value_error)),
         "uphill": value - case.evaluate(start)[0] > 16 * (value_error + case.rounding(start)[0]),
         "unconverged": not solution.converged,

@@ -15,7 +15,7 @@ class Dual(Link):
 
     The mirror step with `Dual(link)` is Dual Mirror Descent. `Dual(Dual(link))` is `link`.
 
-    Args:
+    Attributes:
         link: The link to dualize.
 
     Examples:

@@ -53,7 +53,7 @@ class Euler(_TwoPowers):
 
     `Euler(1 − q, 0)` is `Tsallis(q)` and `Euler(κ, −κ)` is `Kaniadakis(κ)`.
 
-    Args:
+    Attributes:
         a: One power.
         b: The other, with a·b ≤ 0 so that the logarithm increases everywhere.
 
@@ -101,7 +101,7 @@ class ThreeParameter(_TwoPowers):
 
     With λ = 1 it is `Euler(r + κ, r − κ)`.
 
-    Args:
+    Attributes:
         kappa: −1 ≤ κ ≤ 1.
         r: −|κ| ≤ r ≤ |κ|.
         lam: λ > 0.

@@ -16,7 +16,7 @@ from mirrorjax.links._pytree import Requirement
 class Kaniadakis(Link):
     """The κ-logarithm (w^κ − w^−κ) / 2κ, that is G(t) = sinh(κt) / κ.
 
-    Args:
+    Attributes:
         kappa: −1 ≤ κ ≤ 1. The sign has no effect, and κ = 0 is the natural logarithm.
 
     Examples:

@@ -19,7 +19,7 @@ class Series(Link):
     A polynomial need not increase everywhere. An optimizer checks the weights it needs, and
     a step that goes past a turning point of G gives NaN.
 
-    Args:
+    Attributes:
         coefficients: a₁, a₂, … as a vector.
 
     Examples:

@@ -35,7 +35,7 @@ class SuperExponential(Link):
     It is real only for w ≥ exp(−1/e) ≈ 0.69 and NaN below, so it serves DMD and dual MMD but not
     GEG. Its slope at 1 is 1/γ.
 
-    Args:
+    Attributes:
         alpha: α > 0 and α ≠ 1. DMD needs α < 1 or α > 2.
         gamma: γ ≥ 1.
 

@@ -27,7 +27,7 @@ class Tempesta(Link):
     the weights it needs. `jnp.sin` with a < 1 passes everywhere. `jnp.exp` with σ > 0 turns back
     at small weights, so it serves DMD but not GEG; with σ < 0 and a·eᵃ < 1 it serves GEG.
 
-    Args:
+    Attributes:
         phi: A smooth elementwise JAX function. It is static: a new one compiles anew.
         a: a > 0, with a·φ′(a) ≠ 1.
         sigma: The exponent σ. σ = 0 is the natural logarithm.

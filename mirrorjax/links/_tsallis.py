@@ -21,7 +21,7 @@ class Tsallis(Link):
     For q < 1 the inverse is 0 below −1/(1 − q), so steps can set weights to exactly 0.
     For q > 1 it is infinite from 1/(q − 1) on.
 
-    Args:
+    Attributes:
         q: The entropic index, q ≥ 0. DMD needs q < 2.
 
     Examples:

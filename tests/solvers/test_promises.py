@@ -82,7 +82,7 @@ def test_a_loss_that_is_not_convex_is_reported_at_a_stationary_point(dtype):
         g = (A + A.T) @ w - 5 * np.sin(5 * w)
         assert solution.status == Status.NEGATIVE_CURVATURE and "stationary" in solution.message
         assert (
-            solution.value < loss(np.full(10, 0.1), A)
+            float(solution.value) < loss(np.full(10, 0.1), A)
             and w @ g - g.min() < 500 * np.finfo(dtype).eps
         )
 
