@@ -4,6 +4,8 @@ from pathlib import Path
 
 # The workers already fill the cores, and threads that wait by spinning would slow them tenfold.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Nearly all of the suite's time is compilation, and this saves over a third of it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
 import numpy as np
@@ -68,22 +70,24 @@ def default_jax(loose_promotion):
         yield
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def compilations():
     """A context manager that yields a list with an entry for each compilation inside it."""
+    open_lists = []
+
+    def listen(event, _seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            for seen in open_lists:
+                seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
 
     @contextlib.contextmanager
     def count():
-        seen = []
-
-        def listen(event, _seconds, **details):
-            if event.endswith("backend_compile_duration"):
-                seen.append(details)
-
-        jax.monitoring.register_event_duration_secs_listener(listen)
+        open_lists.append([])
         try:
-            yield seen
+            yield open_lists[-1]
         finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
+            open_lists.pop()
 
     return count

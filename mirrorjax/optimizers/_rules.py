@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.checks import nan_unless
-from mirrorjax._plumbing.fused import ratio
+from mirrorjax._plumbing.fused import ratio, reduce_together
 from mirrorjax.geometry.internal import Domain, Setup, Standard, dot, grown, translate_with_fallback
 from mirrorjax.links import Natural
 
@@ -17,10 +17,11 @@ def centred(domain: Domain, w: Array, g: Array, movable: Array) -> tuple[Array, 
     constant added to g cancel exactly.
     """
     axes = domain.axes
-    least = jnp.min(jnp.where(movable, g, jnp.inf), axes, keepdims=True)
+    (least,) = reduce_together(minima=[jnp.where(movable, g, jnp.inf)], axes=axes)
+    least = jnp.expand_dims(least, axes)
     if isinstance(domain, Standard):
         above = g / 4 - jax.lax.stop_gradient(least) / 4
-        return above, dot(w, above, axes)
+        return above, jnp.expand_dims(reduce_together([w * above], axes=axes)[0], axes)
     above = g / 4 - jax.lax.stop_gradient(jnp.where(least < jnp.inf, least, 0)) / 4
     margin = domain.margin(w)
     # A vertex has no such weights. Any level between its full and its empty ones will do.

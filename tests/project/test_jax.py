@@ -86,6 +86,7 @@ def test_closures_are_let_go():
     assert alive() is None
 
 
+@slow
 @pytest.mark.usefixtures("default_jax")
 def test_every_product_is_at_full_precision_unless_the_user_asks():
     def both(A, precision):

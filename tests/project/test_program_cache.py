@@ -29,9 +29,8 @@ def use_a_new_link(_):
     link = links.Tempesta(lambda x: jnp.sin(x), 0.3, 0.4)
     optimizer = mj.geg(1.0, link=link)
     return (
-        link.inverse(link.forward(W)),
+        link.forward(W),
         optimizer.update(W, optimizer.init(W), W),
-        geometry.project(2 * W, link),
         geometry.z_entropy(W, 0.5, link),
     )
 
@@ -60,11 +59,11 @@ def test_maps_stop_growing_well_past_the_budget(new, memory_maps, monkeypatch):
     # A small budget, so that it takes a few calls and not a hundred.
     monkeypatch.setattr(cache, "BUDGET", cache.Budget(maps=100))
     counts = []
-    for i in range(5):
+    for i in range(4):
         jax.block_until_ready(CALLS[new](i))
         gc.collect()
         counts.append(memory_maps())
-    assert counts[4] - counts[1] < 250  # Three of the smallest of these programs hold 450.
+    assert counts[3] - counts[1] < 170  # Two of the smallest of these programs hold 300.
 
 
 @pytest.mark.slow

@@ -81,7 +81,7 @@ def sweep(w):
 
 
 @pytest.mark.usefixtures("default_jax")
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("platform", [pytest.param("cuda", marks=pytest.mark.slow), "tpu"])
 @pytest.mark.parametrize("function", [steps, solvers, sweep])
 def test_lowers_for_accelerators(function, platform):
     exported = jax.export.export(jax.jit(function), platforms=[platform])(jnp.full(64, 1 / 64))

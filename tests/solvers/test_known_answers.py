@@ -59,7 +59,12 @@ def test_maros_meszaros(name, optimum, digits, data, dtype):
     [
         pytest.param(lambda A, b: mj.solve_qp(A.T @ A, -A.T @ b), marks=slow),
         pytest.param(lambda A, b: mj.solve_qp(lambda w: A.T @ (A @ w), -A.T @ b), marks=slow),
-        lambda A, b: mj.minimize(lambda w: jnp.sum((A @ w - b) ** 2), np.full(38, 1 / 38, b.dtype)),
+        pytest.param(
+            lambda A, b: mj.minimize(
+                lambda w: jnp.sum((A @ w - b) ** 2), np.full(38, 1 / 38, b.dtype)
+            ),
+            marks=slow,
+        ),
     ],
     ids=["dense", "matrix-free", "minimize"],
 )

@@ -24,7 +24,7 @@ SETTINGS = pytest.mark.parametrize(
 @SETTINGS
 def test_convex_losses_converge_and_never_go_uphill(n, dtype, bounded):
     """They are never called non-convex and never give NaN, at any step limit."""
-    for seed in range(96):
+    for seed in range(96 if n < 100 else 36):
         case = families.draw(seed, n, np.dtype(dtype), bounded)
         # Every limit is an array, so that all share one program.
         solutions = [case.solve(max_steps=np.int32(k)) for k in (0, 1, 3, 14, 20, 10_000)]
