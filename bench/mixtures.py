@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+from threadpoolctl import threadpool_limits
 
 import mirrorjax as mj
 from bench import datasets, losses
@@ -141,7 +142,12 @@ def mixtures(quick):
         if not all(gap(L, p, call()) <= goal for call in calls.values()):
             raise RuntimeError(f"The gap was missed on {name}")
         # One after the other, since NumPy's threads go on spinning and would slow JAX's.
-        times = {entrant: race({0: call}, 0 if quick else 1)[0] for entrant, call in calls.items()}
+        times = {"mirrorjax": race({0: calls["mirrorjax"]}, 0 if quick else 1)[0]}
+        times["NumPy Newton"] = math.inf
+        for threads in (2, 1):
+            with threadpool_limits(threads):
+                found = race({0: calls["NumPy Newton"]}, 0 if quick else 1)[0]
+            times["NumPy Newton"] = min(times["NumPy Newton"], found)
         rivals = {"EM": (expectation_maximization, [goal]), "SLSQP": (slsqp, [goal])}
         rivals["CVXPY"] = clarabel, [1e-8, 1e-10, 1e-12]
         for rival, (solver, settings) in rivals.items():

@@ -8,7 +8,7 @@ from jax import Array
 from mirrorjax._plumbing.control import select, where_needed
 from mirrorjax._plumbing.fused import least
 from mirrorjax.solvers._callback import report
-from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic
+from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, RawQuadratic
 from mirrorjax.solvers._points import Point, evaluate, improves, noise, secant, tie
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._solution import Status
@@ -117,8 +117,10 @@ def supersedes(
 def certify(problem: Problem, old: Certificate, attempt: Attempt, patience: int) -> Certificate:
     """The certificate after an attempt, which is judged from a freshly computed gradient."""
     point = evaluate(problem, attempt.w)
-    terms = [point.gradient * (problem.centre - point.w), _concave_edges(problem, old, point)]
-    line, (bound, edges) = secant(problem, old.best, point, old.reference, terms)
+    terms = [point.gradient * (problem.centre - point.w)]
+    if isinstance(problem.objective, DenseQuadratic):
+        terms.append(_concave_edges(problem, problem.objective, point))
+    line, (bound, *edges) = secant(problem, old.best, point, old.reference, terms)
     # By convexity, the centre's gap is at least the tangent's rise from any point to it.
     new = old._replace(reference=jnp.where(old.surveyed, old.reference, jnp.fmax(bound, 0)))
 
@@ -139,7 +141,7 @@ def certify(problem: Problem, old: Certificate, attempt: Attempt, patience: int)
         floor=floor,
         steps=old.steps + attempt.steps,
         idle=jnp.where(better & (fell | jnp.isnan(old.best.gap)), 0, old.idle + 1),
-        nonconvex=old.nonconvex | (concavity > 16 * floor) | (edges > 0),
+        nonconvex=old.nonconvex | (concavity > 16 * floor) | (sum(edges) > 0),
     )
     new = new._replace(status=_status(problem, new, goal, attempt.crossed_over, patience))
     report(problem.callback, old.status == RUNNING, new.steps, best.value, best.gap)
@@ -174,15 +176,12 @@ def _status(
     return status
 
 
-def _concave_edges(problem: Problem, certificate: Certificate, point: Point) -> Array:
+def _concave_edges(problem: Problem, objective: DenseQuadratic, point: Point) -> Array:
     """1 for each edge from the freest weight along which a dense Q bends down."""
-    objective, domain = problem.objective, problem.domain
-    if not isinstance(objective, DenseQuadratic):
-        return jnp.zeros_like(point.w)
-    movable = problem.movable
+    domain, movable = problem.domain, problem.movable
     _, pivot = least(jnp.where(movable, -domain.margin(point.w), jnp.inf))
     diagonal, row = objective.diagonal, objective.row(pivot)
-    if type(objective) is not DenseQuadratic:
+    if isinstance(objective, RawQuadratic):
         row = (row + objective.Q[:, pivot]) / 2
     size = abs(diagonal) + abs(diagonal[pivot]) + abs(objective.c)
     bend = diagonal - 2 * row + diagonal[pivot]

@@ -31,7 +31,7 @@ def solve(request: Request) -> Solution:
     """The solution, with its weights as a list of arrays."""
     if is_traced(request):
         return _run(request, None, (_open, _cycle))[0]
-    solution, certificate = _run(request, None, (_open,))
+    solution, certificate = _run(request, None, (_open_eagerly,))
     if is_traced(solution) or np.asarray(solution.status) == RUNNING:
         solution, _ = _run(request, certificate, (_cycle,))
     return solution
@@ -50,7 +50,9 @@ def _run(request: Request, certificate: Certificate | None, stages: Any) -> tupl
         certificate = blank(fixed) if certificate is None else certificate
         for stage in stages:
             certificate = stage(fixed, certificate)
-        return _solution(request, problem, certificate), certificate if stages == (_open,) else None
+        return _solution(request, problem, certificate), certificate if stages == (
+            _open_eagerly,
+        ) else None
 
     weights = request.w0 or [request.c if request.c is not None else 0]
     with full_precision():
@@ -59,10 +61,14 @@ def _run(request: Request, certificate: Certificate | None, stages: Any) -> tupl
         )
 
 
-def _open(problem: Problem, certificate: Certificate) -> Certificate:
+def _open(problem: Problem, certificate: Certificate, eager: bool = False) -> Certificate:
     if not isinstance(problem.objective, RawQuadratic):  # That would cost it a pass over Q.
         certificate = survey(problem, certificate)
-    return certify(problem, certificate, _plan.opening(problem)(problem, certificate), patience=2)
+    attempt = _plan.opening(problem, eager)(problem, certificate)
+    return certify(problem, certificate, attempt, patience=2)
+
+
+_open_eagerly = functools.partial(_open, eager=True)
 
 
 def _cycle(problem: Problem, certificate: Certificate) -> Certificate:

@@ -26,7 +26,7 @@ from mirrorjax.solvers._problem import LARGE, Problem
 Method = Callable[[Problem, Certificate], Attempt]
 
 
-def opening(problem: Problem) -> Method:
+def opening(problem: Problem, eager: bool) -> Method:
     objective, n = problem.objective, len(problem.centre)
     if problem.link is not None:
         return given_link
@@ -34,7 +34,7 @@ def opening(problem: Problem) -> Method:
         return euclidean
     if isinstance(objective, RawQuadratic):
         return pairwise
-    if 32 < n <= 128:
+    if 32 < n <= 128 and not eager:  # A second method would double the wait for the compiler.
         return _either_pivoting
     # A tiny problem gains from block pivoting only where vector instructions run across a batch.
     return by_batch_size(small_face, _either_pivoting, 128) if n <= 16 else small_face

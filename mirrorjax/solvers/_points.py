@@ -48,13 +48,18 @@ def secant(
     """The segment from `old` to `new`, and the sums of `also`, which come from the same pass."""
     eps, s = problem.eps, new.w - old.w
     terms = [s * old.gradient, s * (new.gradient - old.gradient), abs(s)]
-    terms += [abs(s * old.gradient), abs(s * new.gradient), *also]
-    slope, curvature, length, before, after, *sums = reduce_together(terms)
+    sizes, smooth = (
+        [abs(s * old.gradient), abs(s * new.gradient)],
+        isinstance(problem.objective, Smooth),
+    )
+    sizes = sizes if smooth else [sizes[0] + sizes[1]]  # Each sum is a pass over the weights.
+    slope, curvature, length, *sums = reduce_together([*terms, *sizes, *also])
+    sizes, sums = sums[: len(sizes)], sums[len(sizes) :]
     rise = slope + curvature / 2  # Exact for a quadratic.
-    doubt = eps**0.5 * (reference * length + before + after)
+    doubt = eps**0.5 * (reference * length + sum(sizes))
     doubt += 32 * (old.rounding + new.rounding) * length
     evidence = -curvature - doubt
-    if isinstance(problem.objective, Smooth):
+    if smooth:
         # Convexity puts the change between the two slopes. Just outside them is rounding error.
         change, magnitude = new.value - old.value, abs(old.value) + abs(new.value)
         outside = jnp.maximum(slope - change, change - slope - curvature)
@@ -62,7 +67,7 @@ def secant(
         outside -= doubt + 1024 * (eps * (magnitude + reference) + old.rounding)
         rise = jnp.where(measured | (outside > 0) | ~jnp.isfinite(rise), change, rise)
         # Where a gradient explodes, as at a singular matrix, the loss may return anything.
-        wild = jnp.maximum(before, after) > 1e3 * (jnp.minimum(before, after) + reference * length)
+        wild = jnp.maximum(*sizes) > 1e3 * (jnp.minimum(*sizes) + reference * length)
         absurd = wild & (new.gap > 1e3 * old.gap) & (change < 2 * slope)
         rise = jnp.where(absurd, abs(change), rise)
         evidence = jnp.where(wild, 0, jnp.minimum(evidence, outside))

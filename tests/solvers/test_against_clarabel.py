@@ -46,7 +46,12 @@ def matrix_free(Q, c):
         (mj.solve_qp, 95),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in ((mj.solve_qp, 8), (mj.solve_qp, 200), (matrix_free, 40))
+            for case in (
+                (mj.solve_qp, 8),
+                (jax.jit(mj.solve_qp), 60),
+                (mj.solve_qp, 200),
+                (matrix_free, 40),
+            )
         ),
     ],
 )

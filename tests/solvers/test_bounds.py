@@ -30,6 +30,7 @@ def clarabel_value(Q, c, domain):
 
 FORMS = {
     "dense": mj.solve_qp,
+    "jitted": jax.jit(mj.solve_qp),
     "function": lambda Q, c, domain: mj.solve_qp(lambda w: Q @ w, c, domain=domain),
     "sparse": lambda Q, c, domain: mj.solve_qp(
         scipy.sparse.coo_array(Q + 1e-300), c, domain=domain
@@ -45,7 +46,7 @@ FORMS = {
         *(
             pytest.param(*x, marks=slow)
             for x in [
-                ("dense", 100),
+                ("jitted", 100),
                 ("dense", 200),
                 ("function", 40),
                 ("sparse", 12),

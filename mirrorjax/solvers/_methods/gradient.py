@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import packed_while_loop, select
-from mirrorjax._plumbing.fused import ratio
+from mirrorjax._plumbing.fused import ratio, reduce_together
 from mirrorjax.geometry.internal import Setup, Standard, project_from
 from mirrorjax.links import Tsallis
 from mirrorjax.links.internal import MirrorMap
@@ -41,7 +41,7 @@ def euclidean(problem: Problem, certificate: Certificate) -> Attempt:
         if not isinstance(domain, Standard):
             return each_part(domain, lambda part, y: part.project(y), w + u)
         # As u has mean 0, the projection's level is near 0. A long step needs it nearer the top.
-        top = jnp.max(u)
+        top = -reduce_together(minima=[-u])[0]
         return project_from(w + (u - top), jnp.maximum(-top, -1), (0,))
 
     if isinstance(problem.objective, Smooth):
