@@ -80,10 +80,13 @@ def tie(problem: Problem, point: Point) -> Array:
     return 2 * point.rounding + 2 * problem.eps * abs(point.value)
 
 
-def improves(problem: Problem, best: Point, gap: Array, rise: Array) -> Array:
-    """Whether a point with this gap and rise is better: lower, or as low and better certified."""
+def improves(problem: Problem, best: Point, gap: Array, rise: Array, floor: Array) -> Array:
+    """Whether a point with this gap and rise is better: lower, or as low and better certified.
+
+    A fall by less than `floor`, the gap's rounding error, does not count as lower.
+    """
     slack = tie(problem, best)
-    lower = (rise < -slack) | ((rise <= slack) & (gap < best.gap))
+    lower = (rise < -jnp.maximum(slack, floor)) | ((rise <= slack) & (gap < best.gap))
     return jnp.isfinite(gap) & (lower | jnp.isnan(best.gap))
 
 

@@ -94,3 +94,11 @@ def test_weights_stay_inside_a_boundary_on_which_the_loss_is_undefined():
     assert solution.converged and solution.weights[2] > 0
     assert_allclose(solution.weights, np.exp(-c) / np.exp(-c).sum(), atol=1e-14)
     assert_array_equal(mj.minimize(lambda w: w @ c, np.full(3, 1 / 3)).weights, [1, 0, 0])
+
+
+@slow
+def test_an_exact_fit_stops_at_the_rounding_error_of_a_gradient_that_cancels():
+    for seed in (104184, 104268):
+        case = families.draw(seed, 150, np.dtype(float), False)
+        solution = case.solve()
+        assert not families.faults(case, solution) and solution.steps < 1000, seed

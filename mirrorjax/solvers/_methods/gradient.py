@@ -123,7 +123,7 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
         rates = jnp.minimum(jnp.where(kept, onward, bb.after_rejection(rates, long)), largest)
 
         height = jnp.where(kept, d.height + line.rise, d.height)
-        better = kept & improves(problem, d.best, new.gap, height)
+        better = kept & improves(problem, d.best, new.gap, height, certificate.floor)
         best = select(better, _without_gradient(new), d.best)
         steps, since_best = (
             d.steps + d.going.astype(jnp.int32),
