@@ -55,7 +55,7 @@ def test_pages(page, tmp_path, monkeypatch, capsys):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": __name__}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, namespace)
-        promised = re.findall(r"^print\(.*\)  # (.*)$", block, re.MULTILINE)
+        promised = re.findall(r"^ *print\(.*\)  # (.*)$", block, re.MULTILINE)
         assert agrees("\n".join(promised), capsys.readouterr().out), block
     for command in re.findall(r"^mirrorjax ((?:benchmark|report).*)$", text, re.MULTILINE):
         assert main(shlex.split(command, comments=True)) == 0
