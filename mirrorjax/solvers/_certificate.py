@@ -71,14 +71,17 @@ def target(problem: Problem, certificate: Certificate, rounding: Array) -> Array
     return tolerance(problem, certificate).at(rounding)
 
 
-def blur(certificate: Certificate, rounding: Array) -> Array:
-    """A gap that is rounding error. Where terms cancel in the gradient, only measuring shows it."""
-    return jnp.maximum(rounding, certificate.floor / 2)
+def blur(problem: Problem, certificate: Certificate) -> Array:
+    """A gap that is rounding error. Where terms cancel in the gradient, only measuring shows it.
+
+    It was measured at an earlier point, whose gradient may have been wild, so it is capped.
+    """
+    return jnp.minimum(certificate.floor / 2, problem.eps * certificate.reference)
 
 
 def reached(problem: Problem, certificate: Certificate, gap: Array, rounding: Array) -> Array:
     """Whether a method has nothing more to gain."""
-    return gap <= jnp.maximum(target(problem, certificate, rounding), blur(certificate, rounding))
+    return gap <= jnp.maximum(target(problem, certificate, rounding), rounding)
 
 
 def steps_left(problem: Problem, certificate: Certificate) -> Array:
@@ -116,7 +119,7 @@ def supersedes(
     goal = jnp.maximum(target(problem, certificate, point.rounding), certificate.floor)
     close = point.gap <= 64 * jnp.maximum(jnp.maximum(goal, point.rounding), best.gap / 16)
     as_good = crossed & close & (rise <= tie(problem, best))
-    return improves(problem, best, point.gap, rise, certificate.floor) | as_good, as_good
+    return improves(problem, best, point.gap, rise, blur(problem, certificate)) | as_good, as_good
 
 
 def certify(problem: Problem, old: Certificate, attempt: Attempt, patience: int) -> Certificate:

@@ -39,7 +39,7 @@ def test_convex_losses_converge_and_never_go_uphill(n, dtype, bounded):
         # A weight whose gradient is clearly on one side is exactly at that bound.
         domain, g = case.domain or mj.Simplex(upper=np.inf), case.evaluate(w)[1]
         free = (w > domain.lower) & (w < domain.upper)
-        if free.any() and case.name != "entropy":
+        if free.any() and case.name not in ("entropy", "multinomial"):  # These allow no 0.
             assert np.ptp(g[free]) <= 0.02 * abs(g).max() + 1e3 * case.rounding(w)[1], (
                 seed,
                 case.name,
@@ -98,7 +98,7 @@ def test_weights_stay_inside_a_boundary_on_which_the_loss_is_undefined():
 
 @slow
 def test_an_exact_fit_stops_at_the_rounding_error_of_a_gradient_that_cancels():
-    for seed in (104184, 104268):
+    for seed in (104100, 104184):
         case = families.draw(seed, 150, np.dtype(float), False)
         solution = case.solve()
         assert not families.faults(case, solution) and solution.steps < 1000, seed

@@ -17,7 +17,7 @@ from mirrorjax.links import Tsallis
 from mirrorjax.links.internal import MirrorMap
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
 from mirrorjax.solvers._callback import report
-from mirrorjax.solvers._certificate import Attempt, Certificate, reached, steps_left
+from mirrorjax.solvers._certificate import Attempt, Certificate, blur, reached, steps_left
 from mirrorjax.solvers._objectives import DenseQuadratic, Smooth
 from mirrorjax.solvers._points import Point, evaluate, improves, secant
 from mirrorjax.solvers._problem import Problem
@@ -123,7 +123,7 @@ def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) ->
         rates = jnp.minimum(jnp.where(kept, onward, bb.after_rejection(rates, long)), largest)
 
         height = jnp.where(kept, d.height + line.rise, d.height)
-        better = kept & improves(problem, d.best, new.gap, height, certificate.floor)
+        better = kept & improves(problem, d.best, new.gap, height, blur(problem, certificate))
         best = select(better, _without_gradient(new), d.best)
         steps, since_best = (
             d.steps + d.going.astype(jnp.int32),

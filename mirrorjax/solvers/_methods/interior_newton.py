@@ -15,7 +15,6 @@ from mirrorjax.solvers._callback import report
 from mirrorjax.solvers._certificate import (
     Attempt,
     Certificate,
-    blur,
     inactive,
     reached,
     steps_left,
@@ -95,8 +94,7 @@ def _follow(
     def unfinished(point: Point, gap: Array, progress: _Progress) -> Array:
         # Only the best point will be returned, so a small gap does not count at a higher one.
         best = progress.best
-        higher = point.value - best.value > tie(problem, best)
-        higher &= gap > blur(certificate, point.rounding)
+        higher = (point.value - best.value > tie(problem, best)) & (gap > point.rounding)
         more = ~reached(problem, certificate, gap, point.rounding) | jnp.any(inexact(point, gap))
         return (more | higher) & jnp.isfinite(gap) & (progress.steps < progress.limit)
 
