@@ -22,9 +22,12 @@ def entmax_step(w: Array, u: Array, q: Array) -> Array:
         shift = top - jnp.clip(top, 0, 1)
         return _thresholded(y - shift, top - shift, squared)
 
-    # In two halves, so that a weight of 1e-38 and one that falls by e⁻⁸⁸ still compare.
-    half = jnp.exp(jnp.where(q == 1, u - top, 0) / 2)
-    x = where_needed(q < 1, with_cut_off, (w * 2.0**50 * half) * half)
+    def exponential() -> Array:
+        # In two halves, so that a weight of 1e-38 and one that falls by e⁻⁸⁸ still compare.
+        half = jnp.exp(jnp.where(q == 1, u - top, 0) / 2)
+        return (w * 2.0**50 * half) * half
+
+    x = where_needed(q < 1, with_cut_off, where_needed(q == 1, exponential, w))
     return x / reduce_together([x])[0]
 
 

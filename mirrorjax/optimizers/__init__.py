@@ -3,8 +3,8 @@
 from mirrorjax.optimizers._adaptive import adaptive
 from mirrorjax.optimizers._alias import dmd, eg, geg, mirror_step, mmd
 from mirrorjax.optimizers._centering import center_gradients
+from mirrorjax.optimizers._method import MirrorState
 from mirrorjax.optimizers._spectral import spectral
-from mirrorjax.optimizers._transform import MirrorState
 
 __all__ = [
     "MirrorState",

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -11,19 +12,28 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
-from mirrorjax.geometry.internal import Axes, Axis, Domain, Setup, Simplex
+from mirrorjax.geometry.internal import Axes, Axis, Simplex
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
+from mirrorjax.optimizers._floor import above_floor, falling_floor
+from mirrorjax.optimizers._method import Block
 from mirrorjax.optimizers._rules import centred
-from mirrorjax.optimizers._slicewise import per_slice, slicewise
+from mirrorjax.optimizers._slicewise import Slices, per_slice
 from mirrorjax.optimizers._transform import transformation
 
 _FIRST_RADIUS = 1e-2  # As a fraction of the weights' own length.
 _WINDOW = 50  # About how many gradients, or outliers, a running mean remembers.
-_CLIP = 2.0, 32.0  # In typical norms, for outliers that are symmetric and that are one-sided.
+_CLIP = 4.0, 32.0  # In typical norms, for outliers that are symmetric and that are one-sided.
 _PRIOR = 4  # Outliers count as symmetric until more than this many have said otherwise.
 _WARM_UP = 8  # In this many steps, a far smaller gradient shows the earlier ones to be outliers.
-_KEPT = 2.0**-10  # The least fraction of a weight that survives a step.
+_KEPT = 1 / 3  # The least share of a weight that survives a step, which nothing can take back.
+
+_LONGEST_RUN = 1000  # A run's progress is that of its decay, but at least that of so many steps.
+_SPREAD = 60.0  # ln r² may grow by this over a run, so r reaches the weights' length after 15%.
+# Beside other parameters: the share of its start that a weight keeps, and the progress by which
+# that has faded. Weights that are fitted to parameters which are still random kill components.
+_RESERVE = 2 / 3, 0.5
+_NEAR = 1.1  # Within this factor of its reserve, a weight counts as resting on it.
 
 
 @serializable
@@ -99,7 +109,8 @@ def adaptive(
     References:
         Khaled, Mishchenko and Jin, *DoWG unleashed*, 2023.
     """
-    return transformation(_Adaptive(), choose_link(q, link, 0.5), learning_rate, axis, domain)
+    method = _Adaptive(default_link=q is None and link is None)
+    return transformation(method, choose_link(q, link, 0.5), learning_rate, axis, domain)
 
 
 class _Slice(NamedTuple):
@@ -115,63 +126,77 @@ class _Slice(NamedTuple):
     skew: Array
 
 
+class _Clock(NamedTuple):
+    progress: Array  # From 0 to 1 over the run.
+    reserve: Array  # The share of its first value that each weight must keep for now.
+
+
 @dataclasses.dataclass(frozen=True)
 class _Adaptive:
+    default_link: bool
+
     State: ClassVar[Any] = AdaptiveState
+    joint: ClassVar[bool] = False
 
     def start(self, link: Link, w: Array, axes: Axes) -> _Slice:
         return _Slice(
             *(jnp.copy(w) if x == "start" else per_slice(w, axes) for x in _Slice._fields)
         )
 
-    def step(self, setup: Setup, w: Array, g: Array, rate: Array, memory: Any) -> tuple[Array, Any]:
-        def one(setup: Setup, w: Array, g: Array, old: _Slice) -> tuple[Array, _Slice]:
-            return _step_slice(setup, w, g, rate, old)
+    def clock(self, count: Array, rate_at: optax.Schedule, params: optax.Params) -> _Clock:
+        now, first = (jnp.asarray(rate_at(x), float) for x in (count, jnp.zeros_like(count)))
+        progress = jnp.clip(1 - ratio(now, first, 1), count.astype(float) / _LONGEST_RUN, 1)
+        share, until = _RESERVE if _is_partitioned(params) else (0, 1)
+        return _Clock(progress, share * jnp.maximum(1 - (progress / until) ** 2, 0))
 
-        return slicewise(one, setup, w, g, _Slice(*memory), ("start",))
+    def step(self, blocks: list[Block], clock: _Clock) -> list[tuple[Array, Any]]:
+        slices = Slices(blocks, _Slice, vectors=("start",))
+        return slices.assemble(slices.map(self._step_slice, clock=clock))
+
+    def _step_slice(self, simplex: Block, clock: _Clock) -> tuple[Array, _Slice]:
+        setup = dataclasses.replace(simplex.setup, entmax=self.default_link)
+        w, g, old, domain = simplex.w, simplex.g, simplex.memory, setup.domain
+        inner = domain.interior(w)
+        above, mean = centred(domain, w, g, jnp.ones_like(w, bool))
+        size = jnp.max(above)
+        direction = ratio(above - mean, size)
+
+        # A small weight is counted as a larger one, since its gradient may be about to make it so.
+        mobility = jnp.where(domain.lower < domain.upper, setup.mobility(jnp.maximum(w, inner)), 0)
+        reserve = jnp.where(domain.lower == 0, clock.reserve * old.start, -jnp.inf)
+        falling = jnp.where(w > jnp.maximum(domain.lower, _NEAR * reserve), setup.mobility(w), 0)
+        moving = jnp.where(direction > 0, falling, jnp.where(w < domain.upper, mobility, 0))
+        square, signed, effective, distance, length = reduce_together(
+            [
+                mobility * direction**2,
+                mobility * direction * abs(direction),
+                moving * direction**2,
+                ratio((w - old.start) ** 2, setup.mobility((w + old.start) / 2)),
+                ratio((inner - domain.lower) ** 2, setup.mobility(inner)),
+            ]
+        )
+        norm = jnp.minimum(size * root(square), float(jnp.finfo(w.dtype).max))
+        relative, state = _clipped_norm(norm, ratio(signed, square), old)
+        first = _FIRST_RADIUS**2 * length
+        distance = jnp.minimum(distance, first * jnp.exp(_SPREAD * clock.progress))
+        radius = jnp.maximum(jnp.maximum(old.radius, distance), first)
+        energy = state.energy + radius * relative**2 * ratio(effective, square)
+        rate = simplex.rate * ratio(radius, root(energy))
+
+        new = setup.lasting_step(w, -rate * relative * ratio(direction, root(square)))
+        floor = jnp.maximum(falling_floor(domain, w, _KEPT, zeros=False), jnp.minimum(w, reserve))
+        new = above_floor(domain, new, floor)
+        state = state._replace(rate=ratio(rate / 4, state.typical), radius=radius, energy=energy)
+        return nan_unless(jnp.all(jnp.isfinite(g)), new), state
 
 
-def _step_slice(
-    setup: Setup, w: Array, g: Array, factor: Array, old: _Slice
-) -> tuple[Array, _Slice]:
-    domain, inner = setup.domain, setup.domain.interior(w)
-    above, mean = centred(domain, w, g, jnp.ones_like(w, bool))
-    size = jnp.max(above)
-    direction = ratio(above - mean, size)
+def _is_partitioned(params: optax.Params) -> bool:
+    """Whether `optax.partition` or `optax.masked` has left the mark of other parameters."""
 
-    # A small weight is counted as a larger one, since its gradient may be about to make it so.
-    mobility = setup.mobility(jnp.maximum(w, inner))
-    weighted = jnp.where(domain.lower < domain.upper, mobility, 0) * direction
-    square, signed, distance, length = reduce_together(
-        [
-            weighted * direction,
-            weighted * abs(direction),
-            ratio((w - old.start) ** 2, setup.mobility((w + old.start) / 2)),
-            ratio((inner - domain.lower) ** 2, setup.mobility(inner)),
-        ]
-    )
-    norm = jnp.minimum(size * root(square), float(jnp.finfo(w.dtype).max))
-    relative, state = _clipped_norm(norm, ratio(signed, square), old)
-    radius = jnp.maximum(jnp.maximum(old.radius, distance), _FIRST_RADIUS**2 * length)
-    energy = state.energy + radius * relative**2
-    rate = factor * ratio(radius, root(energy))
+    def is_mark(x: Any) -> bool:
+        return isinstance(x, optax.MaskedNode)
 
-    new = setup.lasting_step(w, -rate * relative * ratio(direction, root(square)))
-    least = jnp.maximum(_KEPT * w, float(jnp.finfo(w.dtype).eps) ** 2 * inner)
-    new = _rebalanced(domain, jnp.where((domain.lower == 0) & (new < least), least, new))
-    state = state._replace(rate=ratio(rate / 4, state.typical), radius=radius, energy=energy)
-    return nan_unless(jnp.all(jnp.isfinite(g)), new), state
-
-
-def _rebalanced(domain: Domain, w: Array) -> Array:
-    """`w`, with a small excess taken from its weights in proportion to their heights."""
-    height = w - domain.lower
-    free = jnp.where(w < domain.upper, height, 0)
-    excess = domain.sum(w) - domain.total
-    # Weights stay on their caps, unless the others cannot cover more than a rounding error.
-    rounding = 8 * float(jnp.finfo(w.dtype).eps) * domain.sum(abs(w))
-    share = jnp.where((domain.sum(free) > 4 * excess) | (excess < rounding), free, height)
-    return w - share * jnp.clip(ratio(excess, domain.sum(share)), 0, 0.25)
+    return any(map(is_mark, jax.tree.leaves(params, is_leaf=is_mark)))
 
 
 def _clipped_norm(norm: Array, sign: Array, old: _Slice) -> tuple[Array, _Slice]:

@@ -7,8 +7,9 @@ from jax import Array
 from mirrorjax.geometry.internal import Axis, Projection, Setup, Simplex
 from mirrorjax.links import Dual, Link, Natural, Tsallis
 from mirrorjax.links.internal import check_link
+from mirrorjax.optimizers._method import Memoryless
 from mirrorjax.optimizers._rules import mirror_rule, mirrorless_rule
-from mirrorjax.optimizers._transform import Memoryless, transformation
+from mirrorjax.optimizers._transform import transformation
 
 _MIRROR, _MIRRORLESS = Memoryless(mirror_rule), Memoryless(mirrorless_rule)
 

@@ -1,4 +1,4 @@
-"""The rate and geometry rule of `spectral` and of the solvers' gradient steps.
+"""The rate and geometry rule of the solvers' gradient steps. `spectral` sums the same terms.
 
 With s and y the last change in the weights and in the gradient, and m the link's mobility, the
 two Barzilai–Borwein rates are long = Σ s²/m ÷ s·y and short = s·y ÷ Σ m (y − ȳ)². They are

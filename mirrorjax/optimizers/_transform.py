@@ -1,9 +1,8 @@
-"""From a method that steps one array to an optax transformation."""
+"""From a `Method` to an optax transformation."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +11,11 @@ from jax import Array
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_false, nan_unless, working_dtype
-from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.sharding import auto_sharded
 from mirrorjax.geometry.internal import (
     Axes,
     Axis,
     Bounded,
-    Domain,
     Projection,
     Setup,
     Simplex,
@@ -32,62 +29,8 @@ from mirrorjax.links import Link
 from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean
 from mirrorjax.optimizers._learning_rate import as_schedule
 from mirrorjax.optimizers._leaves import Leaf, leaves_of, needed
-
-
-@serializable
-class MirrorState(NamedTuple):
-    """The state of `eg`, `geg`, `dmd`, `mmd` and `mirror_step`.
-
-    `optax.apply_updates` computes p + (new − p), which rounds a weight that falls steeply to 0
-    and drops small steps in half precision. The state keeps the unrounded weights, and a step
-    starts from them wherever `params` is still what the last update made it.
-
-    Attributes:
-        count: The number of steps taken.
-        weights: The unrounded weights, in float32 at least.
-        rounded: What `optax.apply_updates` makes of them.
-
-    Examples:
-        >>> state = mj.eg(1.0).init(jnp.array([0.5, 0.5]))
-        >>> print(state.count, state.weights)
-        0 [0.5 0.5]
-    """
-
-    count: Array  # type: ignore[assignment]  # The name optax uses, though tuples have one too.
-    weights: optax.Params
-    rounded: optax.Params
-
-
-class Method(Protocol):
-    """How an optimizer steps one array. It is hashable, and so static under `jit`.
-
-    Its `State` begins with the fields of `MirrorState`. The rest are its memory.
-    """
-
-    State: ClassVar[Any]
-
-    def start(self, link: Link, w: Array, axes: Axes) -> tuple[Any, ...]:
-        """The memory before the first step."""
-
-    def step(
-        self, setup: Setup, w: Array, g: Array, rate: Array, memory: tuple[Any, ...]
-    ) -> tuple[Array, tuple[Any, ...]]:
-        """The new weights and memory."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Memoryless:
-    """A rule as a `Method`."""
-
-    rule: Callable[[Setup, Array, Array, Array], Array]
-
-    State: ClassVar[Any] = MirrorState
-
-    def start(self, link: Link, w: Array, axes: Axes) -> tuple[()]:
-        return ()
-
-    def step(self, setup: Setup, w: Array, g: Array, rate: Array, memory: Any) -> tuple[Array, Any]:
-        return self.rule(setup, w, g, rate), memory
+from mirrorjax.optimizers._method import Block, Method
+from mirrorjax.optimizers._rounding import like_gradient, update_to
 
 
 def transformation(
@@ -125,15 +68,23 @@ def transformation(
     ) -> tuple[optax.Updates, Any]:
         rate = nan_unless(settled or check_usable(link), rate_at(state.count))
         leaves, structure = leaves_of(needed(params), axis, domain)
+        clock = method.clock(state.count, rate_at, params)
         updates = structure.flatten_up_to(updates)
         states = list(zip(*map(structure.flatten_up_to, state[1:]), strict=True))
-        for i, (leaf, g) in enumerate(zip(leaves, updates, strict=True)):
-            if g is not None:
-                leaf.check_gradient(g)
-                # Dividing by the sum cannot respect a bound.
-                exact = projection if leaf.domain is None else "bregman"
-                plan = _Plan(method, leaf.axes, exact, euclidean, link, leaf.domain)
-                updates[i], states[i] = _step_leaf(plan, rate, g, leaf.weights, states[i])
+
+        def task(i: int) -> _Task:
+            leaf = leaves[i]
+            leaf.check_gradient(updates[i])
+            # Dividing by the sum cannot respect a bound.
+            exact = projection if leaf.domain is None else "bregman"
+            arrays = link, leaf.domain, rate, leaf.weights, updates[i], states[i]
+            return _Task(leaf.axes, exact, euclidean, *arrays)
+
+        stepped = [i for i, g in enumerate(updates) if g is not None]
+        for group in [stepped] if method.joint else [[i] for i in stepped]:
+            results = _step_leaves(method, [task(i) for i in group], clock)
+            for i, result in zip(group, results, strict=True):
+                updates[i], states[i] = result
         count = optax.safe_increment(state.count)
         return structure.unflatten(updates), assembled(count, structure, states)
 
@@ -163,62 +114,49 @@ def _checked_start(leaf: Leaf, projection: Projection) -> Array:
     )
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["link", "domain"],
-    meta_fields=["method", "axes", "projection", "euclidean"],
-)
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Plan:
-    """A method, and what its `Setup` is made from once the weights' shape and dtype are known."""
+class _Task:
+    """One leaf as the user passed it, and its share of the state."""
 
-    method: Method
-    axes: Axes
-    projection: Projection
-    euclidean: bool
+    axes: Axes = dataclasses.field(metadata={"static": True})
+    projection: Projection = dataclasses.field(metadata={"static": True})
+    euclidean: bool = dataclasses.field(metadata={"static": True})
     link: Link
     domain: Simplex | None
+    rate: Array
+    p: Array
+    g: Array
+    state: tuple[Any, ...]
+
+    def block(self) -> Block:
+        dtype, (exact, rounded, *memory) = working_dtype(self.p), self.state
+        arrays = self.p, exact, rounded, self.g, self.rate
+        wide, exact, rounded, g, rate = (jnp.asarray(x, dtype) for x in arrays)
+        # The difference is 0 where it is used. It is there so that derivatives reach `params`.
+        w = jnp.where(wide == rounded, exact + (wide - rounded), wide)
+        domain = resolve_domain(self.domain, w.shape, self.axes, dtype)
+        if isinstance(domain, Bounded):
+            # An accepted start can lie a rounding error outside. An infinity must stay one.
+            w = jnp.where((w < domain.lower) | (w > domain.upper), domain.clip(w) + 0 * w, w)
+        setup = Setup(MirrorMap.of(self.link, dtype), domain, self.projection, self.euclidean)
+        return Block(setup, rate, w, nan_unless(rate == rate, g), exact, tuple(memory))
 
 
-@BoundedJit
-def _step_leaf(plan: _Plan, rate: Array, g: Array, p: Array, state: Any) -> tuple[Array, Any]:
-    """The update of one leaf, and its share of the state."""
-    return auto_sharded(_step, plan, rate, g, p, state, like=(p, state))
+@functools.partial(BoundedJit, static_argnames="method")
+def _step_leaves(method: Method, tasks: list[_Task], clock: Any) -> list[tuple[Array, Any]]:
+    """The update of each leaf, and its share of the state."""
+    step = functools.partial(_step, method)
+    return auto_sharded(step, tasks, clock, like=[(task.p, task.state) for task in tasks])
 
 
-def _step(plan: _Plan, rate: Array, g: Array, p: Array, state: Any) -> tuple[Array, Any]:
-    dtype, memory = working_dtype(p), state[2:]
-    wide, exact, rounded, g, rate = (jnp.asarray(x, dtype) for x in (p, *state[:2], g, rate))
-    # The difference is 0 where it is used. It is there so that derivatives reach `params`.
-    w = jnp.where(wide == rounded, exact + (wide - rounded), wide)
-    domain = resolve_domain(plan.domain, w.shape, plan.axes, dtype)
-    if isinstance(domain, Bounded):
-        # A start that was accepted can lie a rounding error outside. An infinity must stay one.
-        w = jnp.where((w < domain.lower) | (w > domain.upper), domain.clip(w) + 0 * w, w)
-    if 0 not in w.shape:
-        setup = Setup(MirrorMap.of(plan.link, dtype), domain, plan.projection, plan.euclidean)
-        w, memory = plan.method.step(setup, w, nan_unless(rate == rate, g), rate, memory)
-    update = _narrowed(w - wide, p.dtype)
-    if isinstance(domain, Bounded):
-        update = _landing_inside(domain, p, update)
-    return update, (w, p + update, *memory)
-
-
-def _narrowed(x: Array, dtype: Any) -> Array:
-    if dtype == jnp.bfloat16:
-        # XLA may skip the rounding of a cast, and `rounded` must match `apply_updates` exactly.
-        x = jax.lax.reduce_precision(x, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
-    return x.astype(dtype)
-
-
-def _landing_inside(domain: Domain, p: Array, update: Array) -> Array:
-    """`update`, changed in its last place wherever p + update would round past a bound."""
-    dtype, wide = p.dtype, working_dtype(p)
-    lower, upper = (_narrowed(jnp.asarray(x), dtype) for x in (domain.lower, domain.upper))
-    for _ in range(2):
-        fixed = jax.lax.stop_gradient(update)
-        landed = _narrowed(p.astype(wide) + fixed.astype(wide), dtype)
-        inward = (landed < lower).astype(wide) - (landed > upper).astype(wide)
-        size = jnp.maximum(abs(fixed), abs(jax.lax.stop_gradient(landed)) / 2).astype(wide)
-        update = _narrowed(update.astype(wide) + inward * size * float(jnp.finfo(dtype).eps), dtype)
-    return update
+def _step(method: Method, tasks: list[_Task], clock: Any) -> list[tuple[Array, Any]]:
+    blocks = [task.block() for task in tasks]
+    filled = [block for block in blocks if 0 not in block.w.shape]
+    steps = iter(method.step(filled, clock) if filled else ())
+    results = []
+    for task, block in zip(tasks, blocks, strict=True):
+        w, memory = (block.w, block.memory) if 0 in block.w.shape else next(steps)
+        update = update_to(w, task.p, block.setup.domain)
+        results.append((like_gradient(update, task.g), (w, task.p + update, *memory)))
+    return results
