@@ -9,27 +9,17 @@ import numpy as np
 import optax
 
 import mirrorjax as mj
-from bench import losses
-from bench.experiments import main
+from bench import losses, models
+from bench.experiments import first_step, main
 from bench.timing import duration, race
+from bench.training import softmax_adam, standard_error, trainer, worst_of_last_tenth
 
 GAP, LIMIT = 1e-4, 3000
 STEPS, BATCH, SEEDS = 1000, 32, 4
+MODEL_LIMIT, MODEL_SEEDS = 2000, 16
 ADAM_RATES = np.geomspace(3, 0.003, 13)
 GEG_RATES = np.geomspace(3e3, 3e-3, 25)  # Over the range of the first gradient, times n^¾.
 FIXED_Q = 0, 0.25, 0.5, 0.75, 1
-
-
-def softmax_adam(rate):
-    """Adam on logits, as an optimizer of the weights."""
-    adam = optax.adam(rate)
-
-    def update(g, state, w):
-        change, moments = adam.update(w * (g - w @ g), state[1])
-        logits = state[0] + change
-        return jax.nn.softmax(logits) - w, (logits, moments)
-
-    return optax.GradientTransformation(lambda w: (0 * w, adam.init(w)), update)
 
 
 def geg_rates(loss):
@@ -77,7 +67,7 @@ def chosen(quick, sampled=False):
     return {"ashr": found["ashr"]} if quick else found
 
 
-def exact(quick):
+def exact_vectors(quick):
     rows, counts = [], {}
     for name, loss in chosen(quick).items():
         ours, adam = counter(lambda _: mj.spectral(), loss), counter(softmax_adam, loss)
@@ -86,7 +76,7 @@ def exact(quick):
         fixed, q = tuned(counter(mj.spectral, loss), FIXED_Q)
         calls = {"ours": functools.partial(ours, 0.0, LIMIT)}
         times = race(calls | {"adam": functools.partial(adam, rate, LIMIT)}, 0 if quick else 0.3)
-        counts[name] = found, theirs, geg, fixed, times["ours"] < times["adam"]
+        counts[name] = found, theirs, geg
         rows.append(
             {
                 "loss": name,
@@ -98,36 +88,93 @@ def exact(quick):
                 "time, Adam": ("> " if theirs == math.inf else "") + duration(times["adam"]),
             }
         )
-    found, theirs, _, fixed, sooner = np.array(list(counts.values())).T
-    summary = {
-        "losses": len(found),
-        "a third of Adam's gradients or fewer": int(np.sum(3 * found <= np.fmin(theirs, LIMIT))),
-        "more than Adam's": int(np.sum(found > theirs)),
-        "less time than Adam": int(sooner.sum()),
-        "median over the best fixed q": f"{np.median(found / fixed):.2f}",
+    return rows, counts
+
+
+def chosen_models(quick):
+    found = models.all_models()
+    return {"transport": found["transport"]} if quick else found
+
+
+def model_curves(make, model, settings, steps, batch=None):
+    """Settings by seeds by steps."""
+    train = trainer(make, model, steps, batch)
+    seeds = 1 if model.convex and not batch else MODEL_SEEDS
+    return worst_of_last_tenth(np.array([train(setting, seeds) for setting in settings]))
+
+
+def gradients_to_goal(ours, adam, convex):
+    """The gradients that we need, the fewest that Adam does, and the rate at which it does."""
+    finals = adam[adam[:, :, -1].mean(1).argmin(), :, -1]
+    best = min(finals.mean(), ours[:, -1].mean()) if convex else finals.mean()
+    goal = best + max(GAP * (ours[:, 0].mean() - best), standard_error(finals))
+    found, *theirs = np.nan_to_num(
+        first_step(np.vstack([[ours], adam]).mean(1) <= goal), nan=np.inf
+    )
+    return found + 1, min(theirs) + 1, ADAM_RATES[np.argmin(theirs)]
+
+
+def exact_models(quick):
+    rows, counts, steps = [], {}, 100 if quick else MODEL_LIMIT
+    for name, model in chosen_models(quick).items():
+        (ours,) = model_curves(lambda _: mj.spectral(), model, [0], steps)
+        adam = model_curves(softmax_adam, model, ADAM_RATES, steps)
+        found, theirs, rate = gradients_to_goal(ours, adam, model.convex)
+        entrants = {"ours": (lambda _: mj.spectral(), found), "adam": (softmax_adam, theirs)}
+        calls = {
+            key: functools.partial(trainer(make, model, int(min(count, steps))), rate, 1)
+            for key, (make, count) in entrants.items()
+        }
+        times = race(calls, 0 if quick else 1)
+        counts[name] = found, theirs
+        rows.append(
+            {
+                "model": name,
+                "`spectral`": _count(found),
+                "Adam": _count(theirs),
+                "time, `spectral`": ("> " if found == math.inf else "") + duration(times["ours"]),
+                "time, Adam": ("> " if theirs == math.inf else "") + duration(times["adam"]),
+                "last loss, `spectral`": f"{ours[:, -1].mean():.5g}",
+                "last loss, Adam": f"{adam[:, :, -1].mean(1).min():.5g}",
+            }
+        )
+    return rows, counts
+
+
+def exact(quick):
+    (model_rows, by_model), (vector_rows, by_vector) = exact_models(quick), exact_vectors(quick)
+    tables = {
+        f"Whole models: gradients to the goal, at most {MODEL_LIMIT:,}.": model_rows,
+        f"One vector: gradients to a gap ratio of {GAP:g}, at most {LIMIT:,}.": vector_rows,
     }
-    title = f"Gradients to a gap ratio of {GAP:g}, at most {LIMIT:,}."
-    return {title: rows, "In all.": [summary]}, _figure(counts)
+    return tables, _figure({"whole models": by_model, "one vector": by_vector})
 
 
 def _count(gradients):
     return "never" if gradients == math.inf else f"{gradients:,.0f}"
 
 
-def _figure(counts):
+def _figure(panels):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    axes, names = figure.subplots(), sorted(counts, key=lambda name: -counts[name][0])
+    figure = Figure(figsize=(9, 7.5), layout="constrained")
+    heights = [len(counts) + 1 for counts in panels.values()]
+    column = figure.subplots(len(panels), sharex=True, height_ratios=heights)
     entrants = "mj.spectral(), untuned", "softmax and Adam, best rate", "GEG, best rate"
-    for i, (label, marker) in enumerate(zip(entrants, "os^", strict=True)):
-        gradients = [min(counts[name][i], (1.5 + 0.3 * i) * LIMIT) for name in names]
-        axes.scatter(gradients, names, label=label, marker=marker, s=60 if i == 0 else 35, zorder=3)
-    axes.axvspan(LIMIT, 2.6 * LIMIT, color="0.9")
-    axes.set(xscale="log", xlim=(3, 2.6 * LIMIT), xlabel="gradients to a gap ratio of 1e-4")
+    for axes, (title, counts) in zip(column, panels.items(), strict=True):
+        names = sorted(counts, key=lambda name, counts=counts: -counts[name][0])
+        for i, gradients in enumerate(zip(*map(counts.get, names), strict=True)):
+            shown = np.minimum(gradients, (1.5 + 0.3 * i) * LIMIT)
+            axes.scatter(
+                shown, names, 35 if i else 60, label=entrants[i], marker="os^"[i], zorder=3
+            )
+        axes.axvspan(LIMIT, 2.6 * LIMIT, color="0.9")
+        axes.set_title(title, loc="left", fontweight="bold")
+        axes.set_ylim(-0.7, len(names) - 0.3)
+        axes.grid(alpha=0.3)
+    axes.set(xscale="log", xlim=(3, 2.6 * LIMIT), xlabel="gradients to the same accuracy")
     axes.set_xticks([10, 100, 1000, 1.65 * LIMIT], ["10", "100", "1,000", "never"])
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 
@@ -152,8 +199,8 @@ def final_losses(make, loss, settings, steps):
     return np.nan_to_num(means, nan=np.inf)
 
 
-def noisy(quick):
-    rows, ratios, steps = [], [], 10 if quick else STEPS
+def noisy_vectors(quick, steps):
+    rows = []
     for name, loss in chosen(quick, sampled=True).items():
         optimum = float(mj.minimize(loss.function, loss.uniform, args=loss.data).value)
         entrants = {"`adaptive`": (mj.adaptive, [1]), "Adam": (softmax_adam, ADAM_RATES)}
@@ -162,16 +209,37 @@ def noisy(quick):
             method: final_losses(make, loss, rates, steps).min() - optimum
             for method, (make, rates) in entrants.items()
         }
-        ratios.append(excess["`adaptive`"] / excess["Adam"])
+        ratio = excess["`adaptive`"] / excess["Adam"]
         cells = {method: f"{x:.1e}" for method, x in excess.items()}
-        rows.append({"loss": name} | cells | {"`adaptive` over Adam": f"{ratios[-1]:.2f}"})
-    summary = {
-        "losses": len(ratios),
-        "below Adam": int(np.sum(np.array(ratios) < 1)),
-        "worst ratio": f"{max(ratios):.2f}",
-    }
-    title = f"Excess loss after {steps:,} steps on batches of {BATCH}, mean of {SEEDS} seeds."
-    return {title: rows, "In all.": [summary]}, None
+        rows.append({"loss": name} | cells | {"`adaptive` over Adam": f"{ratio:.2f}"})
+    return rows
+
+
+def noisy_models(quick, steps):
+    rows = []
+    for name, model in chosen_models(quick).items():
+        (ours,) = model_curves(mj.adaptive, model, [1], steps, BATCH)
+        adam = model_curves(softmax_adam, model, ADAM_RATES, steps, BATCH)
+        theirs = adam[adam[:, :, -1].mean(1).argmin(), :, -1]
+        lead = 100 * (theirs - ours[:, -1]) / (ours[:, 0] - theirs).mean()
+        rows.append(
+            {
+                "model": name,
+                "`adaptive`": f"{ours[:, -1].mean():.5g}",
+                "Adam": f"{theirs.mean():.5g}",
+                "our lead, % of Adam's fall": f"{lead.mean():+.2f} ± {standard_error(lead):.2f}",
+            }
+        )
+    return rows
+
+
+def noisy(quick):
+    steps = 10 if quick else STEPS
+    run = f"{steps:,} steps on batches of {BATCH}"
+    return {
+        f"Whole models: loss after {run}, {MODEL_SEEDS} seeds.": noisy_models(quick, steps),
+        f"One vector: excess loss after {run}, {SEEDS} seeds.": noisy_vectors(quick, steps),
+    }, None
 
 
 if __name__ == "__main__":

@@ -95,13 +95,6 @@ def _flipped(bits: Array) -> Array:
     return bits ^ ((bits >> (8 * bits.dtype.itemsize - 1)) & jnp.iinfo(bits.dtype).max)
 
 
-def any_together(masks: Sequence[Array]) -> list[Array]:
-    """`jnp.any` of each of a few vectors, in one pass: each is a bit of one integer."""
-    bits = sum(mask.astype(jnp.int32) << i for i, mask in enumerate(masks))
-    found = jax.lax.reduce(bits, jnp.int32(0), jax.lax.bitwise_or, (0,))
-    return [(found >> i) & 1 == 1 for i in range(len(masks))]
-
-
 def least(x: Array) -> tuple[Array, Array]:
     """The least entry of a vector and a position of it, in one pass. It passes over NaN."""
 

@@ -12,7 +12,7 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
-from mirrorjax.geometry.internal import Axes, Axis, Simplex
+from mirrorjax.geometry.internal import Axes, Axis, Setup, Simplex
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
 from mirrorjax.optimizers._floor import above_floor, falling_floor
@@ -48,7 +48,8 @@ class AdaptiveState(NamedTuple):
         start: The first weights.
         radius: The largest squared distance from them so far.
         typical: The running mean of the clipped gradients' norms, over 4.
-        energy: The sum of `radius` times each squared norm, in units of `typical` squared.
+        energy: The sum of `radius` times each squared norm, in units of `typical` squared. Weights
+            that are pressed against a bound add nothing to it.
         seen: How many gradients were not 0, up to the running mean's window.
         outliers: A fading count of the gradients well above `typical`.
         skew: A fading sum of their signs.
@@ -87,14 +88,19 @@ def adaptive(
     A gradient far above the running mean of the norms is clipped: hard if such outliers are
     symmetric, and gently if they are one-sided, as a likelihood's are, since clipping those would
     bias the answer. Weights come within rounding of 0 but never reach it, where a logarithm in the
-    loss would be infinite.
+    loss would be infinite, and a step leaves at least a third of each.
+
+    It starts slowly: r takes about 15% of the run to reach the size of the simplex. Inside
+    `optax.partition` or `optax.masked`, where other parameters are still random at first, each
+    weight also keeps a reserve, which fades from ⅔ of its start to nothing by half of the run.
+    The run lasts as long as the decay does, and for these two purposes at most 1,000 steps.
 
     Args:
         learning_rate: Multiplies the rate that it finds. For the best final loss, pass
             `optax.linear_schedule(1.0, 0.0, steps)`.
         q: Short for `link=Tsallis(q)`. With neither, q is ½.
         link: Any link that `geg` takes, or a `Dual` one.
-        axis: The axis or axes of one simplex. Each simplex adapts by itself.
+        axis: The axis or axes of one simplex. Each simplex has a rate of its own.
         domain: Bounds and a total, as a `Simplex` or a pytree of them.
 
     Examples:
@@ -133,7 +139,7 @@ class _Clock(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Adaptive:
-    default_link: bool
+    default_link: bool  # Its step needs no powers.
 
     State: ClassVar[Any] = AdaptiveState
     joint: ClassVar[bool] = False
@@ -156,38 +162,52 @@ class _Adaptive:
     def _step_slice(self, simplex: Block, clock: _Clock) -> tuple[Array, _Slice]:
         setup = dataclasses.replace(simplex.setup, entmax=self.default_link)
         w, g, old, domain = simplex.w, simplex.g, simplex.memory, setup.domain
-        inner = domain.interior(w)
         above, mean = centred(domain, w, g, jnp.ones_like(w, bool))
         size = jnp.max(above)
         direction = ratio(above - mean, size)
+        reserve = jnp.where(domain.lower == 0, clock.reserve * old.start, domain.lower)
+        sums = _measure(setup, w, direction, old.start, reserve)
 
-        # A small weight is counted as a larger one, since its gradient may be about to make it so.
-        mobility = jnp.where(domain.lower < domain.upper, setup.mobility(jnp.maximum(w, inner)), 0)
-        reserve = jnp.where(domain.lower == 0, clock.reserve * old.start, -jnp.inf)
-        falling = jnp.where(w > jnp.maximum(domain.lower, _NEAR * reserve), setup.mobility(w), 0)
-        moving = jnp.where(direction > 0, falling, jnp.where(w < domain.upper, mobility, 0))
-        square, signed, effective, distance, length = reduce_together(
-            [
-                mobility * direction**2,
-                mobility * direction * abs(direction),
-                moving * direction**2,
-                ratio((w - old.start) ** 2, setup.mobility((w + old.start) / 2)),
-                ratio((inner - domain.lower) ** 2, setup.mobility(inner)),
-            ]
-        )
-        norm = jnp.minimum(size * root(square), float(jnp.finfo(w.dtype).max))
-        relative, state = _clipped_norm(norm, ratio(signed, square), old)
-        first = _FIRST_RADIUS**2 * length
-        distance = jnp.minimum(distance, first * jnp.exp(_SPREAD * clock.progress))
+        norm = jnp.minimum(size * root(sums.square), float(jnp.finfo(w.dtype).max))
+        relative, state = _clipped_norm(norm, ratio(sums.signed, sums.square), old)
+        first = _FIRST_RADIUS**2 * sums.length
+        distance = jnp.minimum(sums.distance, first * jnp.exp(_SPREAD * clock.progress))
         radius = jnp.maximum(jnp.maximum(old.radius, distance), first)
-        energy = state.energy + radius * relative**2 * ratio(effective, square)
+        energy = state.energy + radius * relative**2 * ratio(sums.effective, sums.square)
         rate = simplex.rate * ratio(radius, root(energy))
 
-        new = setup.lasting_step(w, -rate * relative * ratio(direction, root(square)))
+        new = setup.lasting_step(w, -rate * relative * ratio(direction, root(sums.square)))
         floor = jnp.maximum(falling_floor(domain, w, _KEPT, zeros=False), jnp.minimum(w, reserve))
-        new = above_floor(domain, new, floor)
         state = state._replace(rate=ratio(rate / 4, state.typical), radius=radius, energy=energy)
-        return nan_unless(jnp.all(jnp.isfinite(g)), new), state
+        return nan_unless(jnp.all(jnp.isfinite(g)), above_floor(domain, new, floor)), state
+
+
+class _Sums(NamedTuple):
+    """Squared norms in the link's metric."""
+
+    square: Array  # Of the gradient's direction.
+    signed: Array  # The same, with each term's sign.
+    effective: Array  # Of the part of it that can move a weight.
+    distance: Array  # Of the way from the start.
+    length: Array  # Of a typical point.
+
+
+def _measure(setup: Setup, w: Array, direction: Array, start: Array, reserve: Array) -> _Sums:
+    domain, inner = setup.domain, setup.domain.interior(w)
+    # A small weight is counted as a larger one, since its gradient may be about to make it so.
+    mobility = jnp.where(domain.lower < domain.upper, setup.mobility(jnp.maximum(w, inner)), 0)
+    # Weights that are pressed against a bound must not slow down the others.
+    resting = w <= domain.lower + _NEAR * (reserve - domain.lower)
+    falling = jnp.where(resting, 0, setup.mobility(w))
+    rising = jnp.where(w < domain.upper, mobility, 0)
+    terms = _Sums(
+        square=mobility * direction**2,
+        signed=mobility * direction * abs(direction),
+        effective=jnp.where(direction > 0, falling, rising) * direction**2,
+        distance=ratio((w - start) ** 2, setup.mobility((w + start) / 2)),
+        length=ratio((inner - domain.lower) ** 2, setup.mobility(inner)),
+    )
+    return _Sums(*reduce_together(terms))
 
 
 def _is_partitioned(params: optax.Params) -> bool:

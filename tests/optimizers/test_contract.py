@@ -145,6 +145,16 @@ def test_apply_if_finite_skips_a_bad_gradient(make):
     assert_allclose(w, compiled(make)(0.3, 0.25))
 
 
+@pytest.mark.usefixtures("loose_promotion")
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, pytest.param(jnp.float16, marks=pytest.mark.slow)])
+def test_apply_if_finite_takes_half_precision_params_with_float32_gradients(make, dtype):
+    optimizer, w = optax.apply_if_finite(make(0.3), 5), jnp.asarray(START, dtype)
+    new, state = step(optimizer, w, optimizer.init(w), (START - TARGET).astype("float32"))
+    assert new.dtype == dtype and new[3] < 0.5
+    stored = state.inner_state[-1] if make is sgd_then_mirror else state.inner_state
+    assert_array_equal(new, stored.rounded)
+
+
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
 def test_half_precision_accumulates_steps_below_its_resolution(make, dtype):
     optimizer, g = make(2.0**-13), np.array([1.0, 0, 0, 0])

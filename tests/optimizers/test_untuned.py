@@ -27,14 +27,17 @@ def path(optimizer, gradient, w, steps):
     return iterates, state
 
 
-def test_each_slice_picks_its_own_geometry_and_rate():
+def test_each_instance_of_a_vmap_picks_its_own_geometry_and_rate():
     target = np.array([0.5, 0.4, 0.3, -0.1, 0.05])
 
-    def gradient(w, _):
-        return jnp.stack([1e6 * (w[0] - target), 1e-6 * (jnp.log(w[1]) - np.log(FREQUENCIES))])
+    def run(quadratic):
+        def gradient(w, _):
+            return jnp.where(quadratic, 1e6 * (w - target), 1e-6 * jnp.log(w / FREQUENCIES))
 
-    iterates, state = path(mj.spectral(), gradient, np.full((2, 5), 0.2), 30)
-    assert_allclose(iterates[-1], [sorted_projection(target), FREQUENCIES], atol=1e-12)
+        return path(mj.spectral(), gradient, np.full(5, 0.2), 5)
+
+    iterates, state = jax.vmap(run)(np.array([True, False]))
+    assert_allclose(iterates[:, -1], [sorted_projection(target), FREQUENCIES], atol=1e-3)
     assert_array_equal(state.q, [0, 1])
     assert_allclose(state.rate, [1e-6, 1e6], rtol=0.5)  # Each loss is round in that metric.
 

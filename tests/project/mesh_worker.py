@@ -54,8 +54,33 @@ def optimizers():
     w = put(UNIFORM, None, "x")  # Eagerly, and with no mesh in force.
     updates, _ = mj.eg(1.0).update(w, mj.eg(1.0).init(w), w)
     assert updates.sharding.spec == w.sharding.spec
+    # Each device runs an optimizer of its own, as each instance of a `vmap` does.
     mapped = jax.shard_map(steps, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
-    assert_allclose(jax.jit(mapped)(put(UNIFORM, "x"), put(TARGETS, "x")), expected, atol=1e-12)
+    apart = jax.jit(jax.vmap(steps))(UNIFORM.reshape(4, 2, 8), TARGETS.reshape(4, 2, 8))
+    found = jax.jit(mapped)(put(UNIFORM, "x"), put(TARGETS, "x"))
+    assert_allclose(found, np.reshape(apart, (-1, 8, 8)), atol=1e-12)
+
+
+def sharded_nnx_param():
+    from flax import nnx
+
+    class Table(nnx.Module):
+        def __init__(self, **options):
+            self.weights = nnx.Param(jnp.asarray(UNIFORM), out_sharding=("x", None), **options)
+
+    @nnx.jit
+    def step(model, optimizer):
+        optimizer.update(model, nnx.grad(lambda m: jnp.sum((m.weights[...] - TARGETS) ** 2))(model))
+
+    with jax.set_mesh(MESH):
+        for ours in (mj.spectral(), mj.adaptive(optax.linear_schedule(1.0, 0.0, 300))):
+            model = Table(optimizer_sharding=("x",))
+            optimizer = nnx.Optimizer(model, ours, wrt=nnx.Param)
+            for _ in range(300):
+                step(model, optimizer)
+                jax.block_until_ready(model.weights[...])
+            assert model.weights[...].sharding.spec[0] == "x"
+            assert_allclose(model.weights[...], PROJECTIONS, atol=1e-3)
 
 
 def nearest(target):

@@ -124,6 +124,7 @@ def test_a_custom_vjp_whose_forward_rule_calls_the_function():
     "check",
     [
         "optimizers",
+        "sharded_nnx_param",
         "batch_on_an_explicit_mesh",
         "batch_in_shard_map",
         "derivative_in_shard_map",

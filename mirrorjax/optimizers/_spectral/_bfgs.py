@@ -20,7 +20,7 @@ from mirrorjax.optimizers._method import Block
 from mirrorjax.optimizers._spectral._secant import Secant, largest
 
 # Once weights that have met a bound carry this share of s·y, the pair describes another face.
-_OFF_THE_FACE = 0.5
+_OFF_THE_FACE = 0.2
 
 
 class Products(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.fused import any_together, ratio, reduce_together, root
+from mirrorjax._plumbing.fused import ratio, reduce_together, root
 from mirrorjax.geometry.internal import Domain, Setup
 from mirrorjax.optimizers import _barzilai_borwein as bb
 from mirrorjax.optimizers._method import Block
@@ -90,9 +90,9 @@ def measure(mobilities: Mobilities, simplex: Block) -> Secant:
     variance = second - first * mean
 
     edit = abs(simplex.w - simplex.proposed) - ROUNDING * eps * abs(w)
-    dead, edited, zeroed, vanishing = any_together(
-        [~known, edit > _EDIT * abs(s), (w == 0) & (s < 0), arrived & (w > 0) & (w < -s)]
-    )
+    flags = ~known, edit > _EDIT * abs(s), (w == 0) & (s < 0), arrived & (w > 0) & (w < -s)
+    lows = reduce_together(minima=[-flag.astype(w.dtype) for flag in flags])
+    dead, edited, zeroed, vanishing = (low < 0 for low in lows)
     mass = jnp.nan_to_num(jnp.asarray(domain.mass, w.dtype).reshape(()))
     reach = jnp.where(total > 0, ratio(mass, total), mass)
     rates = jnp.where(old.rates > 0, old.rates, reach)
