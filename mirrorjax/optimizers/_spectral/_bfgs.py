@@ -54,7 +54,7 @@ def terms(
 ) -> Terms:
     g, m = secant.seen.gradient * secant.rescale, jax.lax.select_n(choice, *secant.mobilities)
     rate = rate * own_rates[choice] / secant.rescale
-    free = secant.free & (weight > 0)
+    free = jax.lax.select_n(choice, *secant.free) & (weight > 0)
     s, y = (jnp.where(free, x, 0) for x in (secant.s, secant.y - secant.mean[choice]))
     sy, sg, ymg = reduce_together([s * y, s * g, y * m * g])
     products = sy, sg, rate * secant.variance[choice], rate * ymg

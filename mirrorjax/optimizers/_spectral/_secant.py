@@ -42,7 +42,6 @@ class Secant(NamedTuple):
     rescale: Array  # The current gradient's scale, over `unit`.
     s: Array
     y: Array
-    free: Array  # The weights that no bound holds.
     slope: Array  # s·g at the anchor.
     curvature: Array  # s·y
     distance: Array  # Hellinger's, in units in the last place. It sees small weights too.
@@ -52,6 +51,7 @@ class Secant(NamedTuple):
     zeroed: Array  # Whether a weight has just become exactly 0.
     vanishing: Array  # Whether one is on its way there.
     mobilities: list[Array]  # Halfway along the step.
+    free: list[Array]  # The weights that no bound holds.
     length: Array  # Σ s²/m
     variance: Array  # Σ m (y − ȳ)², over the free weights.
     mean: Array  # ȳ
@@ -79,9 +79,12 @@ def measure(mobilities: Mobilities, simplex: Block) -> Secant:
 
     arrived = domain.margin(w) <= _ARRIVED * abs(s)
     room = jnp.where(seen.gradient > 0, w - domain.lower, domain.upper - w)
-    free = ~arrived & (room > _NEAR * domain.margin(domain.interior(w)))
+    near = room <= _NEAR * domain.margin(domain.interior(w))
     halfway = mobilities(simplex.setup, anchor + s / 2)
-    terms = [bb.secant_terms(s, y, m, free) for m in halfway]
+    # A small weight is not held if the geometry moves it only in proportion.
+    moves = [rate * m * abs(seen.gradient) for rate, m in zip(old.rates, halfway, strict=True)]
+    free = [~arrived & ~(near & (move > room)) for move in moves]
+    terms = [bb.secant_terms(s, y, *x) for x in zip(halfway, free, strict=True)]
     slope, curvature, hellinger, *sums = reduce_together(
         [s * old.gradient, s * y, ratio(s * s, abs(w) + abs(anchor)), *itertools.chain(*terms)]
     )
