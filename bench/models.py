@@ -26,6 +26,7 @@ class Model(NamedTuple):
     data: tuple
     start: Callable
     convex: bool = False
+    seeds: int = 16  # To average over, if its start or its gradients are random.
 
 
 def _uniform(*shape):
@@ -74,7 +75,8 @@ def hidden_markov(sequences, states=4):
         transition, emission = _random(keys[0], states, states), _random(keys[1], states, symbols)
         return {"initial": _uniform(states), "transition": transition, "emission": emission}, None
 
-    return Model(loss, (sequences,), start)
+    # Its local minima lie so far apart that a mean of 16 is mostly luck.
+    return Model(loss, (sequences,), start, seeds=64)
 
 
 def transport(sources, targets):

@@ -16,7 +16,7 @@ from bench.training import softmax_adam, standard_error, trainer, worst_of_last_
 
 GAP, LIMIT = 1e-4, 3000
 STEPS, BATCH, SEEDS = 1000, 32, 4
-MODEL_LIMIT, MODEL_SEEDS = 2000, 16
+MODEL_LIMIT = 2000
 ADAM_RATES = np.geomspace(3, 0.003, 13)
 GEG_RATES = np.geomspace(3e3, 3e-3, 25)  # Over the range of the first gradient, times n^¾.
 FIXED_Q = 0, 0.25, 0.5, 0.75, 1
@@ -99,7 +99,7 @@ def chosen_models(quick):
 def model_curves(make, model, settings, steps, batch=None):
     """Settings by seeds by steps."""
     train = trainer(make, model, steps, batch)
-    seeds = 1 if model.convex and not batch else MODEL_SEEDS
+    seeds = 1 if model.convex and not batch else model.seeds
     return worst_of_last_tenth(np.array([train(setting, seeds) for setting in settings]))
 
 
@@ -237,7 +237,7 @@ def noisy(quick):
     steps = 10 if quick else STEPS
     run = f"{steps:,} steps on batches of {BATCH}"
     return {
-        f"Whole models: loss after {run}, {MODEL_SEEDS} seeds.": noisy_models(quick, steps),
+        f"Whole models: loss after {run}.": noisy_models(quick, steps),
         f"One vector: excess loss after {run}, {SEEDS} seeds.": noisy_vectors(quick, steps),
     }, None
 

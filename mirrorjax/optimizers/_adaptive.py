@@ -28,11 +28,12 @@ _PRIOR = 4  # Outliers count as symmetric until more than this many have said ot
 _WARM_UP = 8  # In this many steps, a far smaller gradient shows the earlier ones to be outliers.
 _KEPT = 1 / 3  # The least share of a weight that survives a step, which nothing can take back.
 
-_LONGEST_RUN = 1000  # A run's progress is that of its decay, but at least that of so many steps.
+# A run lasts as long as its decay. These are its steps if it has none, and the most in any case.
+_PLAIN_RUN, _LONGEST_RUN = 1000, 20_000
 _SPREAD = 60.0  # ln r² may grow by this over a run, so r reaches the weights' length after 15%.
-# Beside other parameters: the share of its start that a weight keeps, and the progress by which
-# that has faded. Weights that are fitted to parameters which are still random kill components.
-_RESERVE = 2 / 3, 0.5
+# Beside other parameters: the share of its start that a weight keeps, and the part of the run over
+# which that fades. Weights that are fitted to parameters which are still random kill components.
+_RESERVE, _RESERVE_ENDS = 2 / 3, 0.5
 _NEAR = 1.1  # Within this factor of its reserve, a weight counts as resting on it.
 
 
@@ -90,10 +91,10 @@ def adaptive(
     bias the answer. Weights come within rounding of 0 but never reach it, where a logarithm in the
     loss would be infinite, and a step leaves at least a third of each.
 
-    It starts slowly: r takes about 15% of the run to reach the size of the simplex. Inside
-    `optax.partition` or `optax.masked`, where other parameters are still random at first, each
-    weight also keeps a reserve, which fades from ⅔ of its start to nothing by half of the run.
-    The run lasts as long as the decay does, and for these two purposes at most 1,000 steps.
+    It starts slowly: r takes 150 steps, or 15% of a shorter decay, to reach the simplex's size.
+    Inside `optax.partition` or `optax.masked`, where other parameters are still random at first,
+    each weight also keeps a reserve. That fades from ⅔ of its start to nothing by the time that
+    `learning_rate` has halved, or in 500 steps if it does not fall, and in 10,000 at most.
 
     Args:
         learning_rate: Multiplies the rate that it finds. For the best final loss, pass
@@ -133,8 +134,8 @@ class _Slice(NamedTuple):
 
 
 class _Clock(NamedTuple):
-    progress: Array  # From 0 to 1 over the run.
-    reserve: Array  # The share of its first value that each weight must keep for now.
+    spread: Array  # How many times its first value the squared radius may be.
+    reserve: Array  # The share of its first height above its bound that a weight must keep.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,9 +152,12 @@ class _Adaptive:
 
     def clock(self, count: Array, rate_at: optax.Schedule, params: optax.Params) -> _Clock:
         now, first = (jnp.asarray(rate_at(x), float) for x in (count, jnp.zeros_like(count)))
-        progress = jnp.clip(1 - ratio(now, first, 1), count.astype(float) / _LONGEST_RUN, 1)
-        share, until = _RESERVE if _is_partitioned(params) else (0, 1)
-        return _Clock(progress, share * jnp.maximum(1 - (progress / until) ** 2, 0))
+        decay, steps = 1 - ratio(now, first, 1), count.astype(float)
+        # A longer run needs no slower start for the weights' own sake, but it may for the others'.
+        spread = jnp.exp(_SPREAD * jnp.clip(decay, steps / _PLAIN_RUN, 1))
+        progress = jnp.maximum(decay, steps / jnp.where(decay > 0, _LONGEST_RUN, _PLAIN_RUN))
+        fading = jnp.maximum(1 - (progress / _RESERVE_ENDS) ** 2, 0)
+        return _Clock(spread, fading * (_RESERVE if _is_partitioned(params) else 0))
 
     def step(self, blocks: list[Block], clock: _Clock) -> list[tuple[Array, Any]]:
         slices = Slices(blocks, _Slice, vectors=("start",))
@@ -165,13 +169,13 @@ class _Adaptive:
         above, mean = centred(domain, w, g, jnp.ones_like(w, bool))
         size = jnp.max(above)
         direction = ratio(above - mean, size)
-        reserve = jnp.where(domain.lower == 0, clock.reserve * old.start, domain.lower)
+        reserve = domain.lower + clock.reserve * (old.start - domain.lower)
         sums = _measure(setup, w, direction, old.start, reserve)
 
         norm = jnp.minimum(size * root(sums.square), float(jnp.finfo(w.dtype).max))
         relative, state = _clipped_norm(norm, ratio(sums.signed, sums.square), old)
         first = _FIRST_RADIUS**2 * sums.length
-        distance = jnp.minimum(sums.distance, first * jnp.exp(_SPREAD * clock.progress))
+        distance = jnp.minimum(sums.distance, first * clock.spread)
         radius = jnp.maximum(jnp.maximum(old.radius, distance), first)
         energy = state.energy + radius * relative**2 * ratio(sums.effective, sums.square)
         rate = simplex.rate * ratio(radius, root(energy))

@@ -1,4 +1,4 @@
-"""Keeping a step away from a bound of 0, where a logarithm in the loss would be infinite."""
+"""Keeping a step away from 0, where a logarithm in the loss would be infinite."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,11 +11,12 @@ def falling_floor(domain: Domain, w: Array, kept: Array | float, zeros: Array | 
     """How low a step from the vector `w` may go: to the share `kept` of each weight.
 
     A weight that has become rounding error may go to 0 if `zeros`, and else stays a hair above.
+    Where the domain allows negative weights, 0 is no special place.
     """
     eps, typical = float(jnp.finfo(w.dtype).eps), domain.interior(w)
     vanished = zeros & (kept * w < eps * typical)
     floor = jnp.where(vanished, 0, jnp.maximum(kept * w, jnp.minimum(w, eps**2 * typical)))
-    return jnp.where(domain.lower == 0, floor, domain.lower)
+    return jnp.where(domain.lower < 0, domain.lower, jnp.maximum(floor, domain.lower))
 
 
 def above_floor(domain: Domain, w: Array, floor: Array) -> Array:

@@ -73,12 +73,13 @@ def transformation(
         states = list(zip(*map(structure.flatten_up_to, state[1:]), strict=True))
 
         def task(i: int) -> _Task:
-            leaf = leaves[i]
-            leaf.check_gradient(updates[i])
+            leaf, g = leaves[i], updates[i]
+            leaf.check_gradient(g)
             # Dividing by the sum cannot respect a bound.
             exact = projection if leaf.domain is None else "bregman"
-            arrays = link, leaf.domain, rate, leaf.weights, updates[i], states[i]
-            return _Task(leaf.axes, exact, euclidean, *arrays)
+            return _Task(
+                leaf.axes, exact, euclidean, link, leaf.domain, rate, leaf.weights, g, states[i]
+            )
 
         stepped = [i for i, g in enumerate(updates) if g is not None]
         for group in [stepped] if method.joint else [[i] for i in stepped]:

@@ -140,19 +140,20 @@ def test_unrelated_rows_of_any_scale_all_converge(dtype, rng):
     assert abs(iterates[300:] - solution).max() < 1e-4
 
 
-@functools.cache
-def mixture_run(make, batch):
+def mixture_run(ours, batch, rate, steps):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(8, 2))[rng.integers(8, size=400)] + 0.1 * rng.normal(size=(400, 2))
     model, points = models.gaussian_mixture(points, 8), jnp.asarray(points)
-    optimizer = optax.partition({"weights": make(), "free": optax.adam(0.03)}, ("weights", "free"))
+    optimizer = optax.partition({"weights": ours, "free": optax.adam(rate)}, ("weights", "free"))
 
     def run(key):
         def gradient(params, t):
             rows = jax.random.randint(jax.random.fold_in(key, t), (64,), 0, 400)
             return jax.grad(lambda p: model.loss(*p, points[rows] if batch else points))(params)
 
-        params = jax.tree.map(lambda x: x[-1], path(optimizer, gradient, model.start(key), 1000)[0])
+        params = jax.tree.map(
+            lambda x: x[-1], path(optimizer, gradient, model.start(key), steps)[0]
+        )
         return model.loss(*params, points), jnp.sum(params[0] < 0.01)
 
     return np.mean(jax.lax.map(run, jax.random.split(jax.random.key(0), 6)), 1)
@@ -161,13 +162,16 @@ def mixture_run(make, batch):
 @slow
 @pytest.mark.usefixtures("default_jax")
 @pytest.mark.parametrize(
-    ("make", "batch"),
-    [(lambda: decayed(1000), True), (mj.spectral, False)],
-    ids=["adaptive", "spectral"],
+    ("ours", "batch", "rate", "steps"),
+    [
+        pytest.param(decayed(1000), True, 0.03, 1000, id="adaptive"),
+        pytest.param(decayed(10_000), True, 0.002, 10_000, id="adaptive beside a slow Adam"),
+        pytest.param(mj.spectral(), False, 0.03, 1000, id="spectral"),
+    ],
 )
-def test_components_survive_while_adam_trains_their_means(make, batch):
-    loss, dead = mixture_run(make, batch)
-    their_loss, their_dead = mixture_run(lambda: softmax_adam(0.03), batch)
+def test_components_survive_while_adam_trains_their_means(ours, batch, rate, steps):
+    loss, dead = mixture_run(ours, batch, rate, steps)
+    their_loss, their_dead = mixture_run(softmax_adam(rate), batch, rate, steps)
     assert loss < their_loss + 0.05
     assert dead <= their_dead + 0.5
 

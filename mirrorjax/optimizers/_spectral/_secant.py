@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
 from mirrorjax.geometry.internal import Domain, Setup
@@ -17,7 +18,7 @@ Mobilities = Callable[[Setup, Array], list[Array]]  # One for each geometry to c
 
 ROUNDING = 64  # A change of up to this many units in the last place says little of the loss.
 _ARRIVED = 1e-2  # A weight has run into a bound if this share of its step is all that is left.
-_NEAR = 1e-4  # One that is pushed towards a bound is held by it within this share of a typical one.
+_NEAR = 1e-4  # It is near one within this share of a typical weight's distance.
 _EDIT = 1e-2  # A change from outside by less than this share of our own step does not count.
 
 
@@ -77,13 +78,10 @@ def measure(mobilities: Mobilities, simplex: Block) -> Secant:
     rescale = jnp.where(seen.scale > 0, rescale, 1)
     s, y = w - anchor, seen.gradient * rescale - old.gradient
 
-    arrived = domain.margin(w) <= _ARRIVED * abs(s)
-    room = jnp.where(seen.gradient > 0, w - domain.lower, domain.upper - w)
-    near = room <= _NEAR * domain.margin(domain.interior(w))
     halfway = mobilities(simplex.setup, anchor + s / 2)
-    # A small weight is not held if the geometry moves it only in proportion.
-    moves = [rate * m * abs(seen.gradient) for rate, m in zip(old.rates, halfway, strict=True)]
-    free = [~arrived & ~(near & (move > room)) for move in moves]
+    steps = [rate * m * seen.gradient for rate, m in zip(old.rates, halfway, strict=True)]
+    arrived = domain.margin(w) <= _ARRIVED * abs(s)
+    free = [~arrived & ~_about_to_arrive(domain, w, step) for step in steps]
     terms = [bb.secant_terms(s, y, *x) for x in zip(halfway, free, strict=True)]
     slope, curvature, hellinger, *sums = reduce_together(
         [s * old.gradient, s * y, ratio(s * s, abs(w) + abs(anchor)), *itertools.chain(*terms)]
@@ -93,9 +91,9 @@ def measure(mobilities: Mobilities, simplex: Block) -> Secant:
     variance = second - first * mean
 
     edit = abs(simplex.w - simplex.proposed) - ROUNDING * eps * abs(w)
-    flags = ~known, edit > _EDIT * abs(s), (w == 0) & (s < 0), arrived & (w > 0) & (w < -s)
-    lows = reduce_together(minima=[-flag.astype(w.dtype) for flag in flags])
-    dead, edited, zeroed, vanishing = (low < 0 for low in lows)
+    masks = [~known, edit > _EDIT * abs(s), (w == 0) & (s < 0), arrived & (w > 0) & (w < -s)]
+    dead, edited, zeroed, vanishing = _any_of_each(masks, w.dtype)
+
     mass = jnp.nan_to_num(jnp.asarray(domain.mass, w.dtype).reshape(()))
     reach = jnp.where(total > 0, ratio(mass, total), mass)
     rates = jnp.where(old.rates > 0, old.rates, reach)
@@ -124,6 +122,20 @@ def measure(mobilities: Mobilities, simplex: Block) -> Secant:
         rates=rates,
         push=ratio(rates * seen.violation * rescale / eps, reach),
     )
+
+
+def _about_to_arrive(domain: Domain, w: Array, step: Array) -> Array:
+    """The weights near a bound that w − step would cross.
+
+    Nearness alone is not enough: some geometries move a small weight only in proportion.
+    """
+    room = jnp.where(step > 0, w - domain.lower, domain.upper - w)
+    return (room <= _NEAR * domain.margin(domain.interior(w))) & (abs(step) > room)
+
+
+def _any_of_each(masks: list[Array], dtype: DTypeLike) -> list[Array]:
+    """`jnp.any` of each mask, in one pass."""
+    return [low < 0 for low in reduce_together(minima=[-mask.astype(dtype) for mask in masks])]
 
 
 def _observe(domain: Domain, w: Array, g: Array) -> Observation:

@@ -1,4 +1,4 @@
-"""Spectral mirror steps: the rule of `mj.spectral`, with the loss's values for its line search.
+"""Spectral mirror steps: Barzilai–Borwein rates, with the loss's values for the line search.
 
 Every step costs one gradient, computed afresh. Steps go on for as long as each window of them
 cuts the gap tenfold.
