@@ -26,7 +26,7 @@ _WINDOW = 50  # About how many gradients, or outliers, a running mean remembers.
 _CLIP = 4.0, 32.0  # In typical norms, for outliers that are symmetric and that are one-sided.
 _PRIOR = 4  # Outliers count as symmetric until more than this many have said otherwise.
 _WARM_UP = 8  # In this many steps, a far smaller gradient shows the earlier ones to be outliers.
-_KEPT = 1 / 3  # The least share of a weight that survives a step, which nothing can take back.
+_KEPT = 0.5  # The least share of a weight that survives a step, which nothing can take back.
 
 # A run lasts as long as its decay. These are its steps if it has none, and the most in any case.
 _PLAIN_RUN, _LONGEST_RUN = 1000, 20_000
@@ -89,7 +89,7 @@ def adaptive(
     A gradient far above the running mean of the norms is clipped: hard if such outliers are
     symmetric, and gently if they are one-sided, as a likelihood's are, since clipping those would
     bias the answer. Weights come within rounding of 0 but never reach it, where a logarithm in the
-    loss would be infinite, and a step leaves at least a third of each.
+    loss would be infinite, and a step leaves at least half of each.
 
     It starts slowly: r takes 150 steps, or 15% of a shorter decay, to reach the simplex's size.
     Inside `optax.partition` or `optax.masked`, where other parameters are still random at first,
