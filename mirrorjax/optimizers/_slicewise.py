@@ -35,6 +35,11 @@ class Slices:
         vectors: Its fields that have the weights' shape. The others come from `per_slice`.
     """
 
+    _whole: list[Block]
+    _blocks: list[Block]  # With each simplex along the last axis.
+    _vectors: tuple[str, ...]
+    _dtype: Any  # The widest of theirs.
+
     def __init__(self, blocks: list[Block], memory: Any, vectors: tuple[str, ...]) -> None:
         self._whole, self._vectors = blocks, vectors
         self._blocks = [self._flat(b._replace(memory=memory(*b.memory))) for b in blocks]

@@ -41,9 +41,9 @@ def excess_losses(case, run):
     ("precision", "bounded"),
     [
         ("float32", False),
-        ("float64", True),
+        ("float64", False),
         pytest.param("float32", True, marks=slow),
-        pytest.param("float64", False, marks=slow),
+        pytest.param("float64", True, marks=slow),
     ],
 )
 def test_spectral_converges_on_a_convex_loss_and_stays_there(precision, bounded):
@@ -57,12 +57,12 @@ def test_spectral_converges_on_a_convex_loss_and_stays_there(precision, bounded)
 
 @slow
 @pytest.mark.usefixtures("loose_promotion")
-@pytest.mark.parametrize("bounded", [False, True])
-def test_adaptive_converges_on_a_convex_loss_and_stays_there(bounded, dtype):
+@pytest.mark.parametrize(("precision", "bounded"), [("float32", True), ("float64", False)])
+def test_adaptive_converges_on_a_convex_loss_and_stays_there(precision, bounded):
     run = coupled.runner(lambda domain: decayed(1500, domain=domain), 1500)
     reference = coupled.runner(lambda domain: mj.spectral(domain=domain), 500)
     for seed in range(1000, 1024):
-        case = coupled.draw(seed, dtype, bounded)
+        case = coupled.draw(seed, precision, bounded)
         values = run(case)[1]
         best = np.nanmin(reference(case)[1])  # The test above certifies such values.
         assert values[-150:].max() - best < 1e-2 * (values[0] - best), seed
