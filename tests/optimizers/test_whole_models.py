@@ -68,6 +68,7 @@ def test_adaptive_converges_on_a_convex_loss_and_stays_there(precision, bounded)
         assert values[-150:].max() - best < 1e-2 * (values[0] - best), seed
 
 
+@slow
 def test_rows_coupled_by_their_column_sums():
     targets = np.array([2, 1.2, 0.8])
 
@@ -82,9 +83,10 @@ def test_rows_coupled_by_their_column_sums():
     assert_allclose(losses(mj.spectral(), loss, start, 1500)[100:], loss(W), rtol=1e-12)
 
 
+@slow
 @pytest.mark.parametrize(
     ("optimizer", "tolerance"),
-    [(mj.spectral(), 1e-5), pytest.param(decayed(1000), 1e-3, marks=slow)],
+    [(mj.spectral(), 1e-5), (decayed(1000), 1e-3)],
     ids=["spectral", "adaptive"],
 )
 def test_a_topic_model_reaches_the_value_of_em_and_is_never_infinite(optimizer, tolerance, rng):
@@ -128,6 +130,7 @@ def test_leaves_of_any_shape_dtype_and_domain_share_one_loss():
     assert_allclose(iterates["capped"][-1], capped, atol=2e-3)
 
 
+@slow
 def test_unrelated_rows_of_any_scale_all_converge(dtype, rng):
     A = (rng.normal(size=(16, 20, 6)) * rng.uniform(1, 4, (16, 1, 6))).astype(dtype)
     solution = rng.dirichlet(np.ones(6), 16).astype(dtype)
@@ -176,8 +179,9 @@ def test_components_survive_while_adam_trains_their_means(ours, batch, rate, ste
     assert dead <= their_dead + 0.5
 
 
+@slow
 @pytest.mark.usefixtures("loose_promotion")
-@pytest.mark.parametrize("frozen_steps", [0, pytest.param(100, marks=slow)])
+@pytest.mark.parametrize("frozen_steps", [0, 100])
 def test_spectral_beside_adam_fits_weights_and_an_intercept(frozen_steps, rng):
     A, solution = rng.normal(size=(100, 4)) + np.arange(4), np.array([0.5, 0.3, 0.2, 0])
     b = A @ solution + 3
@@ -188,8 +192,9 @@ def test_spectral_beside_adam_fits_weights_and_an_intercept(frozen_steps, rng):
     assert_allclose([*w[-1], intercept[-1]], [*solution, 3], atol=5e-3)
 
 
+@slow
 @pytest.mark.usefixtures("loose_promotion")
-@pytest.mark.parametrize("precision", ["float32", pytest.param("float64", marks=slow)])
+@pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_spectral_converges_after_an_average_of_gradients(precision):
     counts = np.array([1, 3, 10, 30, 100, 300], precision)
     optimizer = optax.chain(mj.center_gradients(), optax.ema(0.9), mj.spectral())
