@@ -103,9 +103,15 @@ def model_curves(make, model, settings, steps, batch=None):
     return worst_of_last_tenth(np.array([train(setting, seeds) for setting in settings]))
 
 
+def best_finals(curves):
+    """Each seed's last loss, at the setting whose mean is least."""
+    finals = curves[:, :, -1]
+    return finals[finals.mean(1).argmin()]
+
+
 def gradients_to_goal(ours, adam, convex):
     """The gradients that we need, the fewest that Adam does, and the rate at which it does."""
-    finals = adam[adam[:, :, -1].mean(1).argmin(), :, -1]
+    finals = best_finals(adam)
     best = min(finals.mean(), ours[:, -1].mean()) if convex else finals.mean()
     goal = best + max(GAP * (ours[:, 0].mean() - best), standard_error(finals))
     found, *theirs = np.nan_to_num(
@@ -135,7 +141,7 @@ def exact_models(quick):
                 "time, `spectral`": ("> " if found == math.inf else "") + duration(times["ours"]),
                 "time, Adam": ("> " if theirs == math.inf else "") + duration(times["adam"]),
                 "last loss, `spectral`": f"{ours[:, -1].mean():.5g}",
-                "last loss, Adam": f"{adam[:, :, -1].mean(1).min():.5g}",
+                "last loss, Adam": f"{best_finals(adam).mean():.5g}",
             }
         )
     return rows, counts
@@ -220,7 +226,7 @@ def noisy_models(quick, steps):
     for name, model in chosen_models(quick).items():
         (ours,) = model_curves(mj.adaptive, model, [1], steps, BATCH)
         adam = model_curves(softmax_adam, model, ADAM_RATES, steps, BATCH)
-        theirs = adam[adam[:, :, -1].mean(1).argmin(), :, -1]
+        theirs = best_finals(adam)
         lead = 100 * (theirs - ours[:, -1]) / (ours[:, 0] - theirs).mean()
         rows.append(
             {

@@ -1,4 +1,4 @@
-"""The rate and geometry rule of the solvers' gradient steps. `spectral` sums the same terms.
+"""The rate and geometry rule of the solvers' gradient steps. `spectral` shares its parts.
 
 With s and y the last change in the weights and in the gradient, and m the link's mobility, the
 two Barzilai–Borwein rates are long = Σ s²/m ÷ s·y and short = s·y ÷ Σ m (y − ȳ)². They are
@@ -15,6 +15,7 @@ from mirrorjax._plumbing.fused import ratio, root
 CANDIDATES = 1, 0.5, 0  # The values of q to choose among, with ties going to the first.
 _FADE = 0.9  # How much of the allowance is left after a step.
 _ARMIJO = 1e-4
+_WORST_FIT = 1e-6  # Keeps one secant from deciding a score.
 
 
 def secant_terms(s: Array, y: Array, mobility: Array, free: Array) -> list[Array]:
@@ -24,10 +25,14 @@ def secant_terms(s: Array, y: Array, mobility: Array, free: Array) -> list[Array
 
 
 def secant_rates(curvature: Array, sums: list[Array]) -> tuple[Array, Array]:
-    """The long and the short rate, given s·y. Both are 0 unless that is positive."""
+    """`long_and_short`, given s·y and the sums of `secant_terms`."""
     length, weight, first, second = sums
+    return long_and_short(length, curvature, second - first * ratio(first, weight))
+
+
+def long_and_short(length: Array, curvature: Array, variance: Array) -> tuple[Array, Array]:
+    """The two rates, from Σ s²/m, s·y and Σ m (y − ȳ)². Both are 0 unless s·y is positive."""
     long = ratio(length, curvature)
-    variance = second - first * ratio(first, weight)
     return long, jnp.where(long > 0, jnp.minimum(ratio(curvature, variance, long), long), 0)
 
 
@@ -54,15 +59,18 @@ def after_rejection(rate: Array, long: Array) -> Array:
     return jnp.where(long > 0, jnp.clip(long, rate / 1e3, rate / 2), rate / 4)
 
 
+def fit(long: Array, short: Array) -> Array:
+    """ln(short / long), which is 0 where the loss looks round in a metric and else negative."""
+    return jnp.log(jnp.maximum(ratio(short, long, 1), _WORST_FIT))
+
+
 def rescored(scores: Array, long: Array, short: Array, accepted: Array) -> Array:
     """How well each geometry has fitted lately. The last step used the one with the top score.
 
-    short / long is 1 where the loss looks round in a metric, so the score is a fading sum of its
-    logarithm. A geometry whose step was rejected loses a point.
+    The score is a fading sum of `fit`. A geometry whose step was rejected loses a point.
     """
-    fit = jnp.log(jnp.maximum(ratio(short, long, 1), 1e-6))
     used = jnp.arange(len(scores)) == jnp.argmax(scores)
-    onward = jnp.where(long > 0, 0.8 * scores + fit, scores)
+    onward = jnp.where(long > 0, 0.8 * scores + fit(long, short), scores)
     return jnp.where(accepted, onward, jnp.where(used, scores - 1, scores))
 
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.fused import ratio
+from mirrorjax.optimizers import _barzilai_borwein as bb
 from mirrorjax.optimizers._spectral._report import Report
 from mirrorjax.optimizers._spectral._search import Verdict
 
 _FADE = 0.9  # So a score remembers about ten steps.
-_WORST_FIT = 1e-6  # Keeps one secant from deciding a score.
 _FAR_BEHIND = 6.0  # A Euclidean score this far below the best shows a loss like a logarithm.
 _BARRED = -1e4  # The lasting score of a geometry whose zeros the loss may not bear.
 
@@ -29,9 +28,8 @@ def choose(heard: Report, verdict: Verdict, long: Array, short: Array) -> Geomet
     index = jnp.arange(len(heard.scores))
     last = len(index) - 1  # The Euclidean one, or the user's link. No other makes exact zeros.
 
-    fit = jnp.log(jnp.maximum(ratio(short, long, 1), _WORST_FIT))
     measured = verdict.accepted & heard.moved & ~verdict.drifting & (long > 0)
-    scores = jnp.where(measured, _FADE * heard.scores + fit, heard.scores)
+    scores = jnp.where(measured, _FADE * heard.scores + bb.fit(long, short), heard.scores)
     # A geometry loses a point if its step was rejected, or could not move the weights that need it.
     stalled = heard.pushed & heard.stirred & ~heard.moved
     used = index == jnp.argmax(heard.scores)

@@ -69,12 +69,6 @@ def _correction(secant: Secant, pull: Array) -> Array:
     return jnp.where(secant.moved | too_short, correction, jnp.minimum(correction, 1))
 
 
-def barzilai_borwein(sums: Sums) -> tuple[Array, Array]:
-    """The long and the short rate. Both are 0 unless s·y is positive."""
-    long = ratio(sums.length, sums.curvature)
-    return long, jnp.minimum(ratio(sums.curvature, sums.variance, long), long)
-
-
 def shared_rate(short: Array, heard: Report, verdict: Verdict) -> Array:
     """R. Under drift it is part of each pᵢ, so that their growth can be limited."""
     rate = jnp.where(short > 0, short, _GROWTH)

@@ -56,7 +56,7 @@ class Spectral:
         sums = slices.sum([share.sums for share in shares])
         verdict = judge(heard, sums, clock)
 
-        long, short = rates.barzilai_borwein(sums)
+        long, short = bb.long_and_short(sums.length, sums.curvature, sums.variance)
         geometry = choose(heard, verdict, long, short)
         rate = rates.shared_rate(short[geometry.choice], heard, verdict)
         own = slices.map(rates.next_rates, secants, shares, sums=sums, verdict=verdict, count=clock)
