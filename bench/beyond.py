@@ -9,9 +9,9 @@ import numpy as np
 import optax
 
 import mirrorjax as mj
-from bench import datasets
-from bench.experiments import main, mean_and_deviation
-from bench.timing import duration, race
+from bench.helpers import datasets
+from bench.helpers.experiments import main, mean_and_deviation
+from bench.helpers.timing import duration, race
 from mirrorjax import links, scqp
 
 TUNING, UNSEEN, TOL = jax.random.key(1), jax.random.key(2), 1e-4

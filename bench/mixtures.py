@@ -12,8 +12,8 @@ import scipy.optimize
 from threadpoolctl import threadpool_limits
 
 import mirrorjax as mj
-from bench import datasets, losses
-from bench.timing import race, run_sections, with_leads
+from bench.helpers import datasets, losses
+from bench.helpers.timing import race, run_sections, with_leads
 
 GAP = 1e-8
 

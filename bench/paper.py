@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mirrorjax as mj
-from bench.experiments import first_step, main, mean_and_deviation
+from bench.helpers.experiments import first_step, main, mean_and_deviation
 
 METHODS = {"EG": mj.eg, "GEG": mj.geg, "DMD": mj.dmd}
 COLOURS = {"EG": "C0", "GEG": "C1", "DMD": "C2"}

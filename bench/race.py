@@ -9,10 +9,10 @@ import numpy as np
 import optax
 
 import mirrorjax as mj
-from bench import losses, models
-from bench.experiments import first_step, main
-from bench.timing import duration, race
-from bench.training import softmax_adam, standard_error, trainer, worst_of_last_tenth
+from bench.helpers import losses, models
+from bench.helpers.experiments import first_step, main
+from bench.helpers.timing import duration, race
+from bench.helpers.training import softmax_adam, standard_error, trainer, worst_of_last_tenth
 
 GAP, LIMIT = 1e-4, 3000
 STEPS, BATCH, SEEDS = 1000, 32, 4

@@ -1,34 +1,51 @@
-"""Solves 10,000 random convex problems with default settings, and audits each in NumPy."""
+"""Solves random convex problems with default settings, and audits each without mirrorjax."""
 
 import collections
 
 import jax
 import numpy as np
 
-from bench import families
-from bench.timing import run_sections
+from bench.helpers import audit, families
+from bench.helpers.timing import run_sections
 
-FIRST_SEED = 100_000  # The tests use the seeds from 0.
+FIRST_SEED = 1_000_000  # The tests use the seeds from 0.
 SETTINGS = [(12, "float64", False), (40, "float32", False), (150, "float64", False)]
 SETTINGS += [(40, "float64", True), (12, "float32", True)]
 
 
-def soak(quick):
-    """Twelve families, at scales from 1e-6 to 1e6. `families.faults` defines the counts."""
-    for i, (n, dtype, bounded) in enumerate(SETTINGS[: 1 if quick else None]):
-        count, faults, steps = 3 if quick else 2000, collections.Counter(), []
+def cases(count, settings, names=families.NAMES):
+    for i, (n, dtype, bounded) in enumerate(settings):
         for seed in range(FIRST_SEED + i * count, FIRST_SEED + (i + 1) * count):
-            case = families.draw(seed, n, np.dtype(dtype), bounded)
-            solution = case.solve()
-            if found := families.faults(case, solution):
-                print(f"seed {seed}, {case.name}: {', '.join(found)}. {solution.message}")
-            faults.update(found)
-            steps.append(int(solution.steps))
-        row = {"n": n, "dtype": dtype, "bounds": "random" if bounded else "none", "problems": count}
-        row |= {name: faults[name] for name in ("wrong", "uphill", "unconverged")}
-        yield row | {"median steps": int(np.median(steps)), "most steps": max(steps)}
+            yield seed, families.draw(seed, n, np.dtype(dtype), bounded, names)
+
+
+def answers(quick):
+    """10,000 problems at scales from 1e-6 to 1e6. `audit.faults` defines the counts."""
+    counts = collections.defaultdict(collections.Counter)
+    for seed, case in cases(3, SETTINGS[:1], ["mixture"]) if quick else cases(2000, SETTINGS):
+        solution, hard = case.solve(), case.name in families.HARD
+        found = audit.faults(case, solution)
+        if found - {"unconverged"} if hard else found:
+            print(f"seed {seed}, {case.name}: {', '.join(found)}. {solution.message}")
+        counts[case.name if hard else "all others", case.w0.dtype.name].update(["problems", *found])
+    for (name, dtype), count in sorted(counts.items()):
+        columns = "problems", "wrong", "uphill", "unconverged"
+        yield {"family": name, "dtype": dtype} | {column: count[column] for column in columns}
+
+
+def derivatives(quick):
+    """The derivative of the weights along a random change of the data, by `audit.slope_error`."""
+    errors = collections.defaultdict(list)
+    settings = [setting for setting in SETTINGS[: 1 if quick else None] if setting[0] < 100]
+    for seed, case in cases(1 if quick else 250, settings, audit.UNIQUE):
+        if (error := audit.slope_error(case, np.random.default_rng(seed))) is not None:
+            errors[case.w0.dtype.name].append(error)
+    for dtype, found in errors.items():
+        levels = {"median": 50, "99%": 99, "largest": 100}
+        row = {f"{name} error": f"{np.percentile(found, p):.0e}" for name, p in levels.items()}
+        yield {"dtype": dtype, "problems": len(found)} | row
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    run_sections(__doc__, [soak])
+    run_sections(__doc__, [answers, derivatives])

@@ -12,9 +12,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 import mirrorjax as mj
-from bench import datasets, peers
-from bench.families import frank_wolfe_gap
-from bench.timing import duration, race, run_sections, with_leads
+from bench.helpers import datasets, peers
+from bench.helpers.families import frank_wolfe_gap
+from bench.helpers.timing import duration, race, run_sections, with_leads
 from mirrorjax import links, scqp
 
 DENSE_GAP, PLANTED_GAP = 1e-8, 1e-6

@@ -10,9 +10,9 @@ import spams
 from sklearn.svm import OneClassSVM
 
 import mirrorjax as mj
-from bench import workloads
-from bench.families import frank_wolfe_gap
-from bench.timing import race, run_sections, with_leads
+from bench.helpers import workloads
+from bench.helpers.families import frank_wolfe_gap
+from bench.helpers.timing import race, run_sections, with_leads
 
 
 def batches(quick):

@@ -10,7 +10,7 @@ import optax
 import scipy.fft
 
 import mirrorjax as mj
-from bench.timing import duration, race, run_sections, with_leads
+from bench.helpers.timing import duration, race, run_sections, with_leads
 from mirrorjax import geometry, links, scqp
 
 STEPS = 20  # Each timing is of this many steps in one compiled loop.

@@ -10,8 +10,8 @@ import scipy.fft
 
 import mirrorjax as mj
 from bench.beyond import problems
-from bench.peers import jaxopt
-from bench.timing import duration, race, run_sections
+from bench.helpers.peers import jaxopt
+from bench.helpers.timing import duration, race, run_sections
 from mirrorjax import scqp
 
 KEY, TOL, LIMIT = jax.random.key(0), 1e-4, 1000

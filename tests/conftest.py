@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from bench import datasets
+from bench.helpers import datasets
 
 MAPS = Path("/proc/self/maps")
 

@@ -13,18 +13,22 @@ from mirrorjax._plumbing.control import while_loop
 T = TypeVar("T")
 
 
-def in_blocks(function: Callable[..., T], width: int) -> Callable[..., T]:
-    """`function`, with a `vmap` of it taken `width` instances at a time on a CPU.
+def in_blocks(function: Callable[..., T], widths: int | Callable[..., int]) -> Callable[..., T]:
+    """`function`, with a `vmap` of it taken in blocks on a CPU.
 
+    Their width may be a function of the batch's size and of which arguments are mapped.
     A block stays in the cache, and its loops wait for none but its own instances. With a
     width of 1, XLA compiles a simple function into one kernel for the whole batch. The function
     must not close over batched values.
     """
+    function = jax.jit(function)  # Every enclosing loop runs the rule again. They share one trace.
     blocked = jax.custom_batching.custom_vmap(function)
 
     @blocked.def_vmap
     def batched(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
         whole = jax.vmap(function, _in_axes(mapped))
+        symbolic = jax.export.is_symbolic_dim(size)
+        width = size if symbolic else widths(size, mapped) if callable(widths) else widths
 
         def block(rows: Array) -> T:
             part = jax.tree.map(lambda m, x: x[rows] if m else x, mapped, list(args))
@@ -38,7 +42,7 @@ def in_blocks(function: Callable[..., T], width: int) -> Callable[..., T]:
             results = jax.lax.map(block, rows.reshape(count, -1))
             return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
 
-        if jax.export.is_symbolic_dim(size) or size <= width:
+        if symbolic or size <= width:
             result = whole(*args)
         else:
             result = jax.lax.platform_dependent(cpu=blockwise, default=lambda: whole(*args))

@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 
-_ASSUMED_MAPS = 100  # For each compilation, on a system that does not list them.
+_ASSUMED_MAPS = 100  # For each of our programs, on a system that does not list them.
 
 
 @dataclasses.dataclass
@@ -53,10 +53,10 @@ class Budget:
 
     def _charge(self, before: int) -> None:
         now = _count_maps()
-        growth = _ASSUMED_MAPS * self._compilations if now is None else max(now - before, 0)
         if self._entries:
-            next(reversed(self._entries.values())).maps += growth
-        # The user's own programs may be among those charged. That only frees ours early.
+            last = next(reversed(self._entries.values()))
+            # The user's own maps may be among those charged. That only frees ours early.
+            last.maps = _ASSUMED_MAPS if now is None else last.maps + max(now - before, 0)
         excess = sum(entry.maps for entry in self._entries.values()) - self.maps
         while excess > 0:
             excess -= self._entries.popitem(last=False)[1].maps

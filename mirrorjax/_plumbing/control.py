@@ -1,10 +1,12 @@
 """Loops and branches that still skip work under `vmap`, and that type-check in `shard_map`."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing.sharding import vary, varying_axes
@@ -39,14 +41,6 @@ def cond(predicate: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(predicate, lambda: vary(compute(), axes), lambda: vary(otherwise, axes))
 
 
-def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
-    """The result of the branch at `index`."""
-    axes = frozenset().union(*(varying_axes(index, branch) for branch in branches))
-    return jax.lax.switch(
-        index, [lambda branch=branch: vary(branch(), axes) for branch in branches]
-    )
-
-
 def where_needed(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`where(mask, compute(), otherwise)`, with `compute` skipped if no instance needs it."""
     return cond(any_instance(mask), lambda: select(mask, compute(), otherwise), otherwise)
@@ -63,32 +57,65 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
 
 
 def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    """`while_loop`, with the state's scalars in two vectors: one of floats, one of integers.
+    """`while_loop`, with its state `Packed`."""
+    end = while_loop(lambda p: going(p.tree), lambda p: pack(step(p.tree)), pack(start))
+    return end.tree
 
-    On a CPU, each scalar that a loop carries becomes at least one kernel, which takes about
-    10 ms to compile and, for a small problem, longer to launch than to run.
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree with the bits of all its scalars in one vector. They have no derivatives.
+
+    On a CPU, each scalar that a loop carries or a program returns becomes at least one kernel,
+    which takes about 10 ms to compile and, for a small problem, longer to launch than to run.
     """
-    leaves, structure = jax.tree.flatten(start)
-    dtypes = [jnp.result_type(leaf) for leaf in leaves]
-    scalars = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) == 0]
-    floats = [i for i in scalars if jnp.issubdtype(dtypes[i], jnp.floating)]
-    groups = [group for group in (floats, [i for i in scalars if i not in floats]) if group]
 
-    def pack(state: T) -> tuple[list[Any], list[Array]]:
-        leaves = jax.tree.leaves(state)
-        vectors = [
-            jnp.stack([jnp.asarray(leaves[i], dtypes[i] if i in floats else jnp.int32) for i in g])
-            for g in groups
-        ]
-        return [None if i in scalars else leaf for i, leaf in enumerate(leaves)], vectors
+    arrays: list[Any]
+    bits: Any
+    structure: Any = dataclasses.field(metadata={"static": True})
+    dtypes: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # None for an array.
 
-    def unpack(packed: tuple[list[Any], list[Array]]) -> T:
-        leaves = list(packed[0])
-        for group, vector in zip(groups, packed[1], strict=True):
-            for position, i in enumerate(group):
-                leaves[i] = vector[position].astype(dtypes[i])
-        return jax.tree.unflatten(structure, leaves)
+    @property
+    def tree(self) -> Any:
+        arrays, bits = iter(self.arrays), iter(() if self.bits is None else _entries(self.bits))
+        leaves = [next(arrays) if d is None else _from_bits(next(bits), d) for d in self.dtypes]
+        return self.structure.unflatten(leaves)
 
-    return unpack(
-        while_loop(lambda p: going(unpack(p)), lambda p: pack(step(unpack(p))), pack(start))
-    )
+
+def pack(tree: Any) -> Packed:
+    """Its scalars are flags, integers of 32 bits, and floats of one dtype."""
+    leaves, structure = jax.tree.flatten(tree)
+    dtypes = tuple(None if x.ndim else x.dtype for x in leaves)
+    arrays, scalars = [x for x in leaves if x.ndim], [x for x in leaves if not x.ndim]
+    if not scalars:
+        return Packed(arrays, None, structure, dtypes)
+    integer = jnp.int64 if any(x.dtype.itemsize == 8 for x in scalars) else jnp.int32
+    # Unlike `jnp.stack`, this is fused with all that computes the scalars.
+    bits, *rows = (jax.lax.broadcast(_to_bits(x, integer), [len(scalars)]) for x in scalars)
+    for place, row in zip(np.eye(len(scalars), dtype=bool)[1:], rows, strict=True):
+        bits = jax.lax.select(place, row, bits)
+    return Packed(arrays, bits, structure, dtypes)
+
+
+def _entries(vector: Any) -> Any:
+    return vector if isinstance(vector, np.ndarray) else jnp.unstack(vector)
+
+
+def _to_bits(x: Array, integer: Any) -> Array:
+    if x.dtype.kind == "f":
+        return jax.lax.bitcast_convert_type(x, integer)
+    return jax.lax.convert_element_type(x, integer)
+
+
+def _from_bits(bits: Any, dtype: Any) -> Any:
+    if isinstance(bits, np.generic):
+        return bits.view(dtype) if dtype.kind == "f" else dtype.type(bits)
+    if dtype.kind == "f":
+        return jax.lax.bitcast_convert_type(bits, dtype)
+    return jax.lax.convert_element_type(bits, dtype)
+
+
+def computed_once(tree: T) -> T:
+    """`tree`. Without this XLA repeats, and compiles again, its whole derivation for every use."""
+    return jax.lax.optimization_barrier(pack(tree)).tree

@@ -1,5 +1,6 @@
 """Comparing jaxprs by what they compute."""
 
+import functools
 import hashlib
 import weakref
 from collections.abc import Hashable, Iterator
@@ -11,10 +12,13 @@ from jax.extend import core
 
 from mirrorjax._plumbing.checks import is_traced
 
-CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_ORDER = 2  # A solver and its derivative differentiate a loss twice, and a rule may call others.
 _JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
-_KNOWN: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_KNOWN: list[weakref.WeakKeyDictionary[Any, Hashable]] = [
+    weakref.WeakKeyDictionary() for _ in range(_ORDER + 1)
+]
 
 
 def primitives(jaxpr: Any) -> Iterator[str]:
@@ -27,10 +31,10 @@ def primitives(jaxpr: Any) -> Iterator[str]:
                     yield from primitives(part)
 
 
-def fingerprint(jaxpr: Any) -> Hashable:
+def fingerprint(jaxpr: Any, order: int = _ORDER) -> Hashable:
     """A value that is equal for jaxprs with the same operations, types and literals.
 
-    The Python functions of custom derivative rules are left out, being new in every trace.
+    Custom derivative rules count by what they compute, in derivatives up to this order.
     """
     numbers: dict[Any, int] = {}
 
@@ -46,11 +50,34 @@ def fingerprint(jaxpr: Any) -> Hashable:
 
     lines = [define([*jaxpr.constvars, *jaxpr.invars])]
     for equation in jaxpr.eqns:
-        skipped = _RULE_PARAMETERS if equation.primitive.name in CUSTOM_RULES else ()
-        parameters = tuple((k, _value(x)) for k, x in equation.params.items() if k not in skipped)
+        custom = equation.primitive.name in _CUSTOM_RULES
+        # The Python functions of a rule are new in every trace.
+        names = [k for k in equation.params if not (custom and k in _RULE_PARAMETERS)]
+        parameters = tuple((k, _value(equation.params[k], order)) for k in names)
+        rule = _rule(equation, jaxpr.debug_info, order) if custom and order else None
         inputs = use(equation.invars)
-        lines.append((equation.primitive, parameters, inputs, define(equation.outvars)))
+        lines.append((equation.primitive, parameters, rule, inputs, define(equation.outvars)))
     return *lines, use(jaxpr.outvars)
+
+
+def _rule(equation: Any, debug_info: Any, order: int) -> Hashable:
+    """The fingerprint of one call's derivative in all its arguments, with any data it reads."""
+    types = [x.aval for x in equation.invars]
+    inputs, outputs = ([core.Var(x.aval) for x in xs] for xs in (equation.invars, equation.outvars))
+    call = [equation.replace(invars=inputs, outvars=outputs)]
+    unnamed = debug_info._replace(arg_names=None, result_paths=None)
+    alone = core.Jaxpr([], inputs, outputs, call, equation.effects, unnamed)
+    fixed = equation.params["num_consts"]
+
+    def pull_back(*xs: Any) -> Any:
+        evaluate = functools.partial(jax.core.eval_jaxpr, alone, [], *xs[:fixed])
+        results, back = jax.vjp(evaluate, *xs[fixed:])
+        return back(results)
+
+    try:
+        return _value(jax.make_jaxpr(pull_back)(*types), order - 1)
+    except Exception:  # A user's rule may refuse a derivative that no one will ask for.
+        return object()
 
 
 def contents(x: Any) -> Hashable:
@@ -62,14 +89,14 @@ def contents(x: Any) -> Hashable:
     return hashlib.blake2b(np.asarray(x).tobytes(), digest_size=16).digest()
 
 
-def _value(x: Any) -> Hashable:
+def _value(x: Any, order: int) -> Hashable:
     if isinstance(x, _JAXPRS):
-        if x not in _KNOWN:
+        if x not in _KNOWN[order]:
             constants = tuple(map(contents, getattr(x, "consts", ())))
-            _KNOWN[x] = fingerprint(getattr(x, "jaxpr", x)), constants
-        return _KNOWN[x]
+            _KNOWN[order][x] = fingerprint(getattr(x, "jaxpr", x), order), constants
+        return _KNOWN[order][x]
     if isinstance(x, tuple | list):
-        return tuple(map(_value, x))
+        return tuple(_value(part, order) for part in x)
     try:
         hash(x)
     except TypeError:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+_UNSPLIT = 32  # XLA makes two kernels of any longer sum.
 _SHORT = 256  # Up to this length, fewer kernels gain more than vector instructions do.
 _LONGEST_FLOAT32 = 4096  # Beyond this, float32 needs the accuracy of XLA's summation tree.
 
@@ -21,6 +22,14 @@ _LONGEST_FLOAT32 = 4096  # Beyond this, float32 needs the accuracy of XLA's summ
 def dot(x: Array, y: Array) -> Array:
     """A product at full precision, which accelerators do not use by default."""
     return jnp.dot(x, y, precision="highest")
+
+
+def total(x: Array, axes: tuple[int, ...]) -> Array:
+    """The sum over these axes, which are kept."""
+    size = math.prod(x.shape[a] for a in axes)
+    if isinstance(size, int) and _UNSPLIT < size <= _SHORT and x.dtype.kind == "f":
+        return jnp.expand_dims(reduce_together([x], axes=axes)[0], axes)
+    return jnp.sum(x, axes, keepdims=True)
 
 
 def reduce_together(
@@ -39,10 +48,6 @@ def _reduce(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> li
     dtype, size = first.dtype, math.prod(first.shape[a] for a in axes)
     if not isinstance(size, int) or (dtype == jnp.float32 and size > _LONGEST_FLOAT32):
         return [jnp.sum(x, axes) for x in sums] + [jnp.min(x, axes) for x in minima]
-    if size <= _SHORT and len(sums) > 2 and not minima:
-        # Each operand in a program costs every call an allocation, even if it is never reached.
-        stack, inner = jnp.stack(sums), tuple(a + 1 for a in axes)
-        return list(stack.sum(inner) if size <= 32 else _in_one_kernel([stack], [], inner)[0])
     if size <= _SHORT:
         return _in_one_kernel(sums, minima, axes)
     keys = _in_one_kernel(sums[:1], [_ordered_bits(x) for x in minima], axes)
@@ -123,3 +128,11 @@ def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0) -> Ar
 def root(x: Array) -> Array:
     """√x, and 0 with a slope of 0 where x is not positive."""
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def scattered(like: Array, seed: Array | int = 0) -> Array:
+    """Numbers between −1 and 1 that follow no pattern a problem is likely to share."""
+    golden = jnp.uint32(0x9E3779B9)  # Fibonacci hashing, with another multiplier for each seed.
+    stride = golden * (2 * jnp.asarray(seed).astype(jnp.uint32) + 1)
+    hashes = jnp.arange(1, len(like) + 1, dtype=jnp.uint32) * stride
+    return (hashes >> 8).astype(like.dtype) * 2.0**-23 - 1

@@ -1,6 +1,5 @@
 """Turning lists and pandas objects into arrays."""
 
-import itertools
 from typing import Any
 
 import jax
@@ -28,14 +27,3 @@ def as_array(name: str, x: Any) -> Any:
     if x.dtype.kind not in "fiubV":
         raise TypeError(f"{name} must hold real numbers, got dtype {x.dtype}. Convert it to float.")
     return x
-
-
-def check_labels(**arrays: Any) -> None:
-    """Raises if pandas objects list the same labels in different orders. Entries go by position."""
-    axes = [(name, axis) for name, x in arrays.items() if is_pandas(x) for axis in x.axes]
-    for (first, a), (second, b) in itertools.combinations(axes, 2):
-        if not a.equals(b) and set(a) == set(b):
-            raise ValueError(
-                f"The labels of {first} and {second} are in different orders, and entries are "
-                "matched by position. Put them in one order with .loc first."
-            )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_LARGEST_UNROLLED = 16
+LARGEST_UNROLLED = 16
 
 
 def _by_lapack(M: Array, mask: Array, B: Array) -> Array:
@@ -31,7 +31,7 @@ def solve_principal(M: Array, mask: Array, B: Array) -> Array:
 @solve_principal.def_vmap
 def _batched(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
     axes = [0 if m else None for m in mapped]
-    if arrays[0].shape[-1] > _LARGEST_UNROLLED or jax.export.is_symbolic_dim(size) or size < 8:
+    if arrays[0].shape[-1] > LARGEST_UNROLLED or jax.export.is_symbolic_dim(size) or size < 8:
         return jax.vmap(_by_lapack, axes)(*arrays), True
     last = [
         jnp.moveaxis(x, 0, -1) if m else x[..., None] for x, m in zip(arrays, mapped, strict=True)

@@ -10,14 +10,15 @@ import functools
 import inspect
 import types
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from mirrorjax._plumbing.fingerprint import CUSTOM_RULES, contents, fingerprint, primitives
+from mirrorjax._plumbing.fingerprint import fingerprint, primitives
 from mirrorjax._plumbing.inputs import ARRAYS, as_array, is_pandas
 from mirrorjax._plumbing.sharding import vary, varying
 
@@ -30,25 +31,15 @@ def full_precision() -> Any:
 
 
 class _Program:
-    """A jaxpr that is compared by what it computes. Its last `count` inputs are not data."""
+    """A jaxpr that is compared by what it computes."""
 
-    def __init__(self, traced: Any, count: int) -> None:
+    def __init__(self, traced: Any) -> None:
         j = traced.jaxpr  # It is built again without its constants, which may be tracers.
         self.jaxpr = core.Jaxpr(j.constvars, j.invars, j.outvars, j.eqns, j.effects, j.debug_info)
         self.types, self.output = [v.aval for v in (*j.constvars, *j.invars)], j.outvars[0].aval
         self.primitives = frozenset(primitives(j))
-        self._key = fingerprint(j), self._rules(count) if self.primitives & CUSTOM_RULES else None
+        self._key = fingerprint(j)
         self._hash = hash(self._key)
-
-    def _rules(self, count: int) -> Hashable:
-        """The fingerprint of the custom derivative rules, which can read data of their own."""
-
-        def pull_back(*inputs: Array) -> Any:
-            value, back = jax.vjp(functools.partial(self, *inputs[:-count]), *inputs[-count:])
-            return back(value)
-
-        traced = jax.make_jaxpr(pull_back)(*self.types)
-        return fingerprint(traced.jaxpr), tuple(map(contents, traced.consts))
 
     def __call__(self, *inputs: Array) -> Array:
         split = len(self.jaxpr.constvars)
@@ -92,6 +83,16 @@ class Traced:
         return explicit(*inputs)
 
 
+def push_forward(function: Callable[[Any], Any], x: Any, tangent: Any) -> tuple[Any, Any]:
+    """`jax.jvp`, or its equal from reverse mode twice if a `custom_vjp` in `x` rules that out."""
+    programs = jax.tree.leaves(x, is_leaf=lambda part: isinstance(part, Traced))
+    if not any(isinstance(part, Traced) and part.has_custom_vjp for part in programs):
+        return jax.jvp(function, (x,), (tangent,))
+    result, pull_back = jax.vjp(function, x)
+    _, transposed = jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, result))
+    return result, transposed((tangent,))[0]
+
+
 def trace(
     function: Callable[..., Any], args: tuple[Any, ...], x: Any, check: Callable[[Any], None]
 ) -> Traced:
@@ -125,7 +126,7 @@ def trace(
             traced, result = jax.make_jaxpr(call, return_shape=True)(data, x)
         check(result)
         if traced not in _PROGRAMS:
-            _PROGRAMS[traced] = _Program(traced, len(jax.tree.leaves(x)))
+            _PROGRAMS[traced] = _Program(traced)
     return Traced([*traced.consts, *data], _PROGRAMS[traced])
 
 

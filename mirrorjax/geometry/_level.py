@@ -1,23 +1,17 @@
 """The one scalar λ in every exact projection, found by safeguarded Newton steps and no sort."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.checks import nan_unless
-from mirrorjax._plumbing.control import where_needed, while_loop
+from mirrorjax._plumbing.control import while_loop
 from mirrorjax._plumbing.fused import ratio, reduce_together
 from mirrorjax.geometry._slices import Axes
-
-if TYPE_CHECKING:
-    from mirrorjax.geometry._domain import Bounded
 
 Elementwise = Callable[[Array], Array]
 
@@ -56,59 +50,9 @@ def shift_onto_simplex(
     def slopes(x: Array) -> Array:
         return jnp.where(x > 0, mobility(x), 0)
 
-    level, _ = _find_level(weights, slopes, one, one, guess - offset, *bracket(u), axes)
+    level, _ = find_level(weights, slopes, one, one, guess - offset, *bracket(u), axes)
     x = weights(level)
     return x / total(x)
-
-
-def shift_into_bounds(
-    domain: Bounded,
-    step: Elementwise,
-    mobility: Elementwise,
-    reach: Elementwise,
-    u: Array,
-    guess: Array,
-) -> Array:
-    """`step(u − λ)`, clipped, for the λ at which it lies in `domain`. NaN if there is none."""
-    fixed, axes, eps = jax.lax.stop_gradient(domain), domain.axes, float(jnp.finfo(u.dtype).eps)
-
-    def weights(level: Array) -> Array:
-        return domain.clip(step(u - level))
-
-    def slopes(x: Array) -> Array:
-        return jnp.where((x > fixed.lower) & (x < fixed.upper), mobility(x), 0)
-
-    # At the lower end every weight that can move is at its cap. At the upper end none is above
-    # its place in a point of the domain.
-    full, spread = (
-        jax.lax.stop_gradient(u - reach(x)) for x in (fixed.lower + fixed.width, fixed.interior(u))
-    )
-    ends = [jnp.where((fixed.width > 0) & jnp.isfinite(x), x, jnp.inf) for x in (full, -spread)]
-    low, high = (
-        jnp.expand_dims(jnp.where(x < jnp.inf, x, 0), axes) for x in reduce_together((), ends, axes)
-    )
-    size = fixed.mass + fixed.sum(abs(fixed.lower))
-    level, (low, high) = _find_level(weights, slopes, domain.total, size, guess, low, -high, axes)
-    x = weights(level)
-
-    def closed(x: Array, direction: Array) -> Array:
-        """`x`, moved along a direction until its sum is right."""
-        return x + direction * ratio(fixed.total - fixed.sum(x), fixed.sum(direction))
-
-    # The sum is off by a rounding error, which the free weights take up.
-    found = jax.lax.stop_gradient(x)
-    near = abs(fixed.sum(found) - fixed.total) <= 256 * eps * size
-    exact = jnp.where(near, fixed.clip(closed(found, slopes(found))), found)
-    excess = fixed.sum(exact) - fixed.total
-
-    def towards_other_end() -> Array:
-        other = jax.lax.stop_gradient(weights(jnp.where(excess > 0, high, low)))
-        reaches = abs(fixed.sum(other - exact)) >= abs(excess) - 1024 * eps * size
-        return nan_unless(reaches, fixed.clip(closed(exact, abs(other - exact))))
-
-    # Where λ is so large that the next float overshoots, the answer lies between the two.
-    exact = where_needed(~(abs(excess) <= 6 * eps * size), towards_other_end, exact)
-    return exact + (x - found)  # The difference is 0, and carries the derivative.
 
 
 class _Search(NamedTuple):
@@ -119,7 +63,7 @@ class _Search(NamedTuple):
     going: Array
 
 
-def _find_level(
+def find_level(
     weights: Elementwise,
     slopes: Elementwise,
     total: Array,

@@ -11,10 +11,11 @@ from jax import Array
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, is_false, is_traced, nan_unless, working_dtype
-from mirrorjax._plumbing.inputs import as_array, check_labels
+from mirrorjax._plumbing.inputs import as_array
+from mirrorjax._plumbing.labels import axes_of
 from mirrorjax._plumbing.sharding import auto_sharded
 from mirrorjax.geometry._domain import Standard, resolve_domain
-from mirrorjax.geometry._simplex import Simplex, check_domain, check_feasible, fields
+from mirrorjax.geometry._simplex import Simplex, by_position, check_domain, check_feasible, fields
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, resolve_axes
 from mirrorjax.geometry._step import Setup, translate
 from mirrorjax.links import Link, Tsallis
@@ -42,11 +43,10 @@ def project(
         [0.5   0.375 0.125]
     """
     link = Tsallis(0.0) if link is None else link
-    if check_domain(domain, single=True) is not None:
-        assert domain is not None
-        check_labels(w=w, lower=domain.lower, upper=domain.upper)
-    usable, w = check_usable(link), as_float(as_array("w", w))
+    usable, labels, w = check_usable(link), axes_of(w), as_float(as_array("w", w))
     axes = resolve_axes(check_axis(axis), w.shape, "w")
+    check_domain(domain, single=True)
+    domain = domain and by_position(domain, w.shape, labels)
     check_feasible(domain, w.shape, axes, working_dtype(w))
     euclidean = is_euclidean(link)
     if not euclidean and not is_traced((link, w, domain)):

@@ -1,7 +1,7 @@
 """`Simplex`, the user's description of where weights live, and its checks."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mirrorjax._plumbing.checks import is_false, is_traced
-from mirrorjax._plumbing.inputs import as_array, check_labels, is_pandas
+from mirrorjax._plumbing.inputs import as_array, is_pandas
+from mirrorjax._plumbing.labels import aligned, axes_of, common_labels, is_default, is_labelled
 from mirrorjax.geometry._slices import Axes
 
-_FIELDS = ("lower", "upper", "total")
+_DEFAULTS = {"lower": 0.0, "upper": np.inf, "total": 1.0}
+_FIELDS = tuple(_DEFAULTS)
+_UNBOUNDED = {"lower": -np.inf, "upper": np.inf}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +26,9 @@ class Simplex:
     w − min(lower, 0), since logarithms take no negative weights.
 
     Attributes:
-        lower: A finite number, or an array, list or Series that broadcasts against the weights.
-        upper: Likewise, and it may be infinite. None is no cap.
+        lower: A finite number, or an array or list that broadcasts against the weights. A dict or
+            a Series is matched to the weights' labels, and those that it lacks get the default.
+        upper: Likewise, and it may be infinite. None is no cap, also as an entry.
         total: A number, or an array with an entry for each simplex.
 
     Examples:
@@ -38,18 +42,62 @@ class Simplex:
     total: Any = 1.0
 
     def __post_init__(self) -> None:
-        check_labels(lower=self.lower, upper=self.upper)
         for name in _FIELDS:
             value = getattr(self, name)
-            if value is not None and not isinstance(value, int | float):
-                array = as_array(name, value)
-                # A Series stays one until it is flattened, so that solvers can check its labels.
-                vars(self)[name] = value if is_pandas(value) else array
+            if name in _UNBOUNDED and value is not None:
+                value = _filled(value, _UNBOUNDED[name])
+            # Labels stay, until they can be matched to those of the weights.
+            kept = is_pandas(value) or (name in _UNBOUNDED and isinstance(value, Mapping))
+            if not (kept or value is None or isinstance(value, int | float)):
+                value = as_array(name, value)
+            vars(self)[name] = value
+        _children(self)  # It raises for a Series that does not hold numbers.
+
+
+def _filled(x: Any, unbounded: float) -> Any:
+    """A bound with this value for each None in it."""
+    if isinstance(x, Mapping):
+        return {label: _filled(entry, unbounded) for label, entry in x.items()}
+    if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.dtype == object):
+        return [_filled(entry, unbounded) for entry in x]
+    return unbounded if x is None else x
 
 
 def _children(simplex: Simplex) -> list[Any]:
-    values = ((name, getattr(simplex, name)) for name in _FIELDS)
-    return [as_array(name, x) if is_pandas(x) else x for name, x in values]
+    def child(name: str, x: Any) -> Any:
+        if not is_pandas(x):
+            return x
+        # As an array, a Series of one label would bound every weight.
+        lone = name in _UNBOUNDED and x.shape == (1,) and not is_default(x.index)
+        return {x.index[0]: as_array(name, x)[0]} if lone else as_array(name, x)
+
+    return [child(name, getattr(simplex, name)) for name in _FIELDS]
+
+
+def _flatten(simplex: Simplex) -> tuple[Any, None]:
+    _check_order(simplex)  # The labels end here.
+    return tuple(zip(_KEYS, _children(simplex), strict=True)), None
+
+
+def _check_order(simplex: Simplex) -> None:
+    lower, upper = axes_of(simplex.lower)[-1:], axes_of(simplex.upper)[-1:]
+    if lower and upper and len(lower[0]) == len(upper[0]):
+        common_labels(lower=lower, upper=upper)
+
+
+def by_position(simplex: Simplex, shape: tuple[int, ...], labels: Sequence[Any] = ()) -> Simplex:
+    """The domain with each dict or Series as an array, for weights with `labels` on their axes."""
+    arrays, last = {}, labels[-1] if labels else None
+    if last is None:
+        _check_order(simplex)
+    for name in _UNBOUNDED:
+        bound = getattr(simplex, name)
+        if is_labelled(bound):
+            arrays[name] = aligned(name, bound, last, shape[-1], _DEFAULTS[name])
+            continue
+        for ours, theirs in zip(labels, axes_of(bound), strict=False):
+            common_labels(weights=[ours], **{name: [theirs]})
+    return dataclasses.replace(simplex, **arrays) if arrays else simplex
 
 
 def _unflatten(_: None, children: Iterable[Any]) -> Simplex:
@@ -59,9 +107,7 @@ def _unflatten(_: None, children: Iterable[Any]) -> Simplex:
 
 
 _KEYS = tuple(map(jax.tree_util.GetAttrKey, _FIELDS))
-jax.tree_util.register_pytree_with_keys(
-    Simplex, lambda simplex: (tuple(zip(_KEYS, _children(simplex), strict=True)), None), _unflatten
-)
+jax.tree_util.register_pytree_with_keys(Simplex, _flatten, _unflatten)
 jax.export.register_pytree_node_serialization(
     Simplex,
     serialized_name="mirrorjax.Simplex",
@@ -100,8 +146,8 @@ def fields(simplex: Simplex, shape: tuple[int, ...], axes: Axes, xp: Any, dtype:
     sums = tuple(1 if a in axes else size for a, size in enumerate(shape))
     batch = tuple(size for a, size in enumerate(shape) if a not in axes)
     arrays = []
-    for name, x, default in zip(_FIELDS, _children(simplex), (0, np.inf, 1), strict=True):
-        x = xp.asarray(default if x is None else x, dtype)
+    for name, x in zip(_FIELDS, _children(by_position(simplex, shape)), strict=True):
+        x = xp.asarray(_DEFAULTS[name] if x is None else x, dtype)
         goal = shape if name != "total" else sums if x.ndim == len(shape) else batch
         fits = all(a in (1, b) for a, b in zip(x.shape[::-1], goal[::-1], strict=False))
         if x.ndim > len(goal) or not fits:

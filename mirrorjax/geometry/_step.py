@@ -10,9 +10,10 @@ from jax import Array
 
 from mirrorjax._plumbing.control import any_instance, cond
 from mirrorjax._plumbing.fused import ratio
+from mirrorjax.geometry._bounded import shift_into_bounds
 from mirrorjax.geometry._domain import Domain, Standard
 from mirrorjax.geometry._entmax import entmax_step
-from mirrorjax.geometry._level import Elementwise, shift_into_bounds, shift_onto_simplex
+from mirrorjax.geometry._level import Elementwise, shift_onto_simplex
 from mirrorjax.links import Dual, Tsallis
 from mirrorjax.links.internal import MirrorMap
 

@@ -1,9 +1,11 @@
 """What the other packages of mirrorjax use of this one. It may change in any release."""
 
-from mirrorjax.geometry._domain import Bounded, Domain, Standard, contains, resolve_domain
+from mirrorjax.geometry._bounded import Bounded
+from mirrorjax.geometry._domain import Domain, Standard, contains, resolve_domain
 from mirrorjax.geometry._euclidean import project_from
 from mirrorjax.geometry._simplex import (
     Simplex,
+    by_position,
     check_domain,
     check_feasible,
     domains_for,

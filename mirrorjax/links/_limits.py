@@ -1,9 +1,7 @@
 """Probes of a generator G: its limits, and where it increases."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +10,20 @@ from jax import Array
 
 from mirrorjax._plumbing.cache import BoundedJit
 
-if TYPE_CHECKING:
-    from mirrorjax.links._base import Link
-
 _DEPTH = math.log(1e30)  # Links are probed for weights from 1e-30 to 1e30.
 _GRID = _DEPTH * np.linspace(0, 1, 256) ** 2
 _FAR = 1e18  # Stands in for infinity where G cannot take it. Its square is still a float32.
+
+
+class Generator(Protocol):
+    """What the probes read of a link."""
+
+    _monotone: ClassVar[bool]
+
+    def G(self, t: Array) -> Array: ...
+    def _slope(self, t: Array) -> Array: ...
+    def _range(self, dtype: Any) -> tuple[Array, Array]: ...
+    def _astype(self, dtype: Any) -> Self: ...
 
 
 def unbounded(dtype: Any) -> tuple[Array, Array]:
@@ -25,7 +31,7 @@ def unbounded(dtype: Any) -> tuple[Array, Array]:
     return jnp.asarray(-jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
 
 
-def floor_and_ceiling(link: Link, dtype: Any) -> tuple[Array, Array]:
+def floor_and_ceiling(link: Generator, dtype: Any) -> tuple[Array, Array]:
     """G(−∞) and G(+∞) where G levels off on the way there, and ∓∞ otherwise."""
 
     def limit(sign: Array) -> Array:
@@ -43,7 +49,7 @@ def floor_and_ceiling(link: Link, dtype: Any) -> tuple[Array, Array]:
     return floor, ceiling
 
 
-def value_at_zero(link: Link, dtype: Any) -> Array:
+def value_at_zero(link: Generator, dtype: Any) -> Array:
     """log_G(0): the floor of G, or NaN if G is undefined or has turned back by then."""
     floor = link._range(dtype)[0]
     if link._monotone:
@@ -52,7 +58,7 @@ def value_at_zero(link: Link, dtype: Any) -> Array:
     return jnp.where(deep <= near, floor, jnp.nan)
 
 
-def slope_at_zero(link: Link, dtype: Any) -> Array:
+def slope_at_zero(link: Generator, dtype: Any) -> Array:
     """f′(0): infinite or 0 if f′ is still rising or falling at the smallest weights."""
     t = jnp.asarray([-_DEPTH, -_DEPTH / 2], dtype)
     deep, near = jax.vmap(lambda t: jax.lax.stop_gradient(link)._slope(t) * jnp.exp(-t))(t)
@@ -60,7 +66,7 @@ def slope_at_zero(link: Link, dtype: Any) -> Array:
     return jnp.where(abs(deep - near) < 1e-4 * near, deep, trend)
 
 
-def _sample(link: Link, t: Any) -> tuple[Array, Array]:
+def _sample(link: Generator, t: Any) -> tuple[Array, Array]:
     """G and G′ on a grid, in the widest dtype at hand."""
     t = jnp.asarray(t, float)
     link = jax.lax.stop_gradient(link._astype(t.dtype))
@@ -75,13 +81,13 @@ def _rising(value: Array, slope: Array) -> Array:
 
 
 @BoundedJit
-def increases_below_one(link: Link) -> Array:
+def increases_below_one(link: Generator) -> Array:
     """Whether G increases for t ≤ 0."""
     return jnp.all(_rising(*_sample(link, -_GRID))[1:], axis=0)
 
 
 @BoundedJit
-def rises_past_one(link: Link) -> Array:
+def rises_past_one(link: Generator) -> Array:
     """Whether G increases from t = 0 until it has passed 1."""
     value, slope = _sample(link, _GRID[1:])
     passed = jnp.argmax(value > 1, axis=0)
@@ -90,7 +96,7 @@ def rises_past_one(link: Link) -> Array:
     )
 
 
-def describe_domain(link: Link) -> str:
+def describe_domain(link: Generator) -> str:
     """The interval of weights on which log_G increases, for an error message."""
     t = -_DEPTH * np.linspace(0, 1, 20_000)[1:] ** 2
     rising = np.asarray(_rising(*_sample(link, t)))

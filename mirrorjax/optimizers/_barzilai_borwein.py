@@ -64,16 +64,6 @@ def fit(long: Array, short: Array) -> Array:
     return jnp.log(jnp.maximum(ratio(short, long, 1), _WORST_FIT))
 
 
-def rescored(scores: Array, long: Array, short: Array, accepted: Array) -> Array:
-    """How well each geometry has fitted lately. The last step used the one with the top score.
-
-    The score is a fading sum of `fit`. A geometry whose step was rejected loses a point.
-    """
-    used = jnp.arange(len(scores)) == jnp.argmax(scores)
-    onward = jnp.where(long > 0, 0.8 * scores + fit(long, short), scores)
-    return jnp.where(accepted, onward, jnp.where(used, scores - 1, scores))
-
-
 def mobilities(height: Array) -> list[Array]:
     """wᵠ for each of `CANDIDATES`."""
     return [height, root(height), jnp.ones_like(height)]

@@ -7,7 +7,8 @@ from typing import Any
 import chex
 import jax
 
-from mirrorjax._plumbing.inputs import as_array, check_labels
+from mirrorjax._plumbing.inputs import as_array
+from mirrorjax._plumbing.labels import axes_of, common_labels
 from mirrorjax._plumbing.sharding import placeholder, varying, varying_axes
 from mirrorjax._plumbing.tracing import Traced, trace
 from mirrorjax.geometry.internal import (
@@ -15,13 +16,11 @@ from mirrorjax.geometry.internal import (
     Simplex,
     check_axis,
     check_domain,
-    check_feasible,
     domains_for,
     resolve_axes,
 )
 from mirrorjax.links import Link
 from mirrorjax.solvers import _inputs
-from mirrorjax.solvers._callback import listening
 from mirrorjax.solvers._driver import solve
 from mirrorjax.solvers._padding import padded, trimmed
 from mirrorjax.solvers._request import MAX_STEPS, Layout, Request
@@ -66,27 +65,24 @@ def solve_qp(
         >>> print(mj.solve_qp(lambda w: A.T @ (A @ w), -A.T @ b).weights)  # Least squares
         [0.5 0.5 0. ]
     """
-    bounds = {} if check_domain(domain, single=True) is None else vars(domain)
-    check_labels(Q=Q, c=c, w0=w0, **bounds)
+    check_domain(domain, single=True)
+    labels = common_labels(Q=axes_of(Q), c=axes_of(c), w0=axes_of(w0))
     c = None if c is None else as_array("c", c)
     w0 = None if w0 is None else _inputs.as_weights("w0", w0)
     matrix = None if callable(Q) else _inputs.as_matrix(Q)
     n = _inputs.check_size(None if matrix is None else matrix.shape, c, w0)
     data = (w0,) if matrix is None and c is None else (matrix, c)
     layout = Layout(((n,),), ((0,),), (_inputs.float_dtype(*data),))
-    check_feasible(domain, (n,), (0,), layout.dtype)
-    if w0 is not None:
-        _inputs.check_start("w0", w0, (0,), domain)
+    domain = _inputs.checked_domain(domain, layout, 0, [] if labels is None else [labels], "w0", w0)
 
-    with listening(callback) as listener:
-        starts, rest = None if w0 is None else [w0], _inputs.settings(link, tol, max_steps)
-        request = Request(layout, True, matrix, c, starts, [domain], *rest, listener)
-        if matrix is None:
-            check = _inputs.result_check("Q", (n,))
-            request = _with_function(request, Q, (), jax.tree.structure(0), check)
-        elif not hasattr(matrix, "todense"):
-            request = padded(request)
-        solution = solve(request)
+    starts, rest = None if w0 is None else [w0], _inputs.settings(link, tol, max_steps, callback)
+    request = Request(layout, True, matrix, c, starts, [domain], *rest)
+    if matrix is None:
+        check = _inputs.result_check("Q", (n,))
+        request = _with_function(request, Q, (), jax.tree.structure(0), check)
+    elif not hasattr(matrix, "todense"):
+        request = padded(request)
+    solution = solve(request, callback)
     return solution._replace(weights=trimmed(solution.weights[0], n))
 
 
@@ -144,19 +140,15 @@ def minimize(
         tuple(resolve_axes(axis, w.shape, name) for name, w in zip(names, starts, strict=True)),
         tuple(map(_inputs.float_dtype, starts)),
     )
-    for name, (_, given), w, axes, one in zip(
-        names, pairs, starts, layout.axes, domains, strict=True
-    ):
-        if one is not None and w.ndim == 1:
-            check_labels(w0=given, **vars(one))
-        check_feasible(one, w.shape, axes, layout.dtype)
-        _inputs.check_start(name, w, axes, one)
+    domains = [
+        _inputs.checked_domain(domains[i], layout, i, axes_of(given), names[i], starts[i])
+        for i, (_, given) in enumerate(pairs)
+    ]
 
-    with listening(callback) as listener:
-        rest = _inputs.settings(link, tol, max_steps)
-        request = Request(layout, False, None, None, starts, domains, *rest, listener)
-        check = _inputs.result_check("fun", ())
-        solution = solve(_with_function(request, fun, tuple(args), structure, check))
+    rest = _inputs.settings(link, tol, max_steps, callback)
+    request = Request(layout, False, None, None, starts, domains, *rest)
+    check = _inputs.result_check("fun", ())
+    solution = solve(_with_function(request, fun, tuple(args), structure, check), callback)
     return solution._replace(weights=structure.unflatten(solution.weights))
 
 

@@ -1,6 +1,8 @@
-"""Runs a plan, and makes a `Solution` of its certificate."""
+"""Runs a plan: as one program under a transformation, and else in as few as the problem needs."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,115 +13,172 @@ from jax import Array
 from mirrorjax._plumbing.batching import only_where
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_traced, nan_unless
-from mirrorjax._plumbing.control import packed_while_loop, switch, where_needed
-from mirrorjax._plumbing.sharding import auto_sharded
+from mirrorjax._plumbing.control import Packed, pack, where_needed
+from mirrorjax._plumbing.sharding import auto_sharded, explicit_mesh
 from mirrorjax._plumbing.tracing import full_precision
-from mirrorjax.solvers import _plan
-from mirrorjax.solvers._certificate import RUNNING, Certificate, blank, certify
+from mirrorjax.solvers import _loop
+from mirrorjax.solvers._callback import Listener
+from mirrorjax.solvers._certificate import RUNNING, Certificate, blank
+from mirrorjax.solvers._convexity import is_convex
 from mirrorjax.solvers._implicit import as_optimum
+from mirrorjax.solvers._loop import Stage
+from mirrorjax.solvers._methods.interior_newton import needs_curvature
+from mirrorjax.solvers._methods.newton_system import ALWAYS_FORMED
 from mirrorjax.solvers._objectives import DenseQuadratic, RawQuadratic, Smooth
+from mirrorjax.solvers._plan import plan
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._product import split
-from mirrorjax.solvers._request import Request, pose
+from mirrorjax.solvers._request import Layout, Request, pose
 from mirrorjax.solvers._solution import Solution, Status
-from mirrorjax.solvers._survey import survey
 
-_BLOCK = 16  # Instances of a batch that go through the cycle together.
+_BLOCK = 16  # Instances of a batch that go on together after a dense opening.
 
 
-def solve(request: Request) -> Solution:
+def solve(request: Request, callback: Callable[..., Any] | None) -> Solution:
     """The solution, with its weights as a list of arrays."""
+    listener = Listener(callback)
     if is_traced(request):
-        return _run(request, None, (_open, _cycle))[0]
-    solution, certificate = _run(request, None, (_open_eagerly,))
-    if is_traced(solution) or np.asarray(solution.status) == RUNNING:
-        solution, _ = _run(request, certificate, (_cycle,))
-    return solution
+        return _run(request, None, plan(request, eager=False), listener)[0]
+    # The caller cannot put our padding and our defaults on the device for us.
+    with jax.transfer_guard_host_to_device("allow"):
+        if request.quadratic and callback is None:
+            opening, rest = plan(request, eager=True)
+            solution, certificate = _run(request, None, (opening,), listener)
+            if is_traced(solution) or np.asarray(solution.status) == RUNNING:
+                solution, _ = _run(request, certificate, (rest,), listener)
+            return solution
+        if is_traced(jax.device_put(np.float32(0))) or explicit_mesh(request) is not None:
+            return _run(request, None, plan(request, eager=False), listener)[0]
+        return _step_by_step(request, listener)
 
 
-def _key(request: Request, _certificate: Any, stages: Any) -> Any:
+def _key(request: Request, _certificate: Any, _stages: Any, listener: Listener) -> Any:
     program = getattr(request.function, "program", None)
-    return request.layout.shapes, hash((program, type(request.link), request.callback is None))
+    return request.layout.shapes, hash((program, type(request.link), listener))
 
 
-@functools.partial(BoundedJit, key=_key, static_argnums=2)
-def _run(request: Request, certificate: Certificate | None, stages: Any) -> tuple[Solution, Any]:
-    def run(request: Request, certificate: Certificate | None) -> tuple[Solution, Any]:
+@functools.partial(BoundedJit, key=_key, static_argnums=(2, 3))
+def _run(
+    request: Request, earlier: Packed | None, stages: tuple[Stage, ...], listener: Listener
+) -> tuple[Solution, Packed | None]:
+    def run(request: Request, earlier: Packed | None) -> tuple[Solution, Packed | None]:
         problem = pose(request)
         fixed = jax.lax.stop_gradient(problem)
-        certificate = blank(fixed) if certificate is None else certificate
-        for stage in stages:
-            certificate = stage(fixed, certificate)
-        return _solution(request, problem, certificate), certificate if stages == (
-            _open_eagerly,
-        ) else None
+        found = (_first_certificate(fixed, request.layout), jnp.zeros((), fixed.centre.dtype))
+        found = found if earlier is None else earlier.tree
+        for index, stage in enumerate(stages):
+            found = _run_stage(fixed, stage, found, listener, opened=index > 0)
+        return _solution(problem, request.layout, *found), None if stage.final else pack(found)
 
     weights = request.w0 or [request.c if request.c is not None else 0]
+    like = Solution._make([weights, 0, 0, 0, 0, 0]), 0
     with full_precision():
-        return auto_sharded(
-            run, request, certificate, like=(Solution._make([weights, 0, 0, 0, 0, 0]), 0)
+        return auto_sharded(run, request, earlier, like=like)
+
+
+def _first_certificate(problem: Problem, layout: Layout) -> Certificate:
+    if not isinstance(problem.objective, DenseQuadratic):
+        return blank(problem)
+    eps = float(jnp.finfo(layout.dtypes[0]).eps)
+    return blank(problem)._replace(nonconvex=~is_convex(problem.objective, problem.movable, eps))
+
+
+def _for_stage(problem: Problem, stage: Stage) -> Problem:
+    raw = isinstance(problem.objective, RawQuadratic) and stage.final
+    return problem._replace(objective=problem.objective.symmetrized()) if raw else problem
+
+
+def _run_stage(problem: Problem, stage: Stage, found: Any, listener: Listener, opened: bool) -> Any:
+    """The certificate and the last value that was computed, after one stage."""
+
+    def loop(problem: Problem, found: Any) -> Any:
+        end = _loop.run(_for_stage(problem, stage), stage, found[0], listener.send).found
+        return end.certificate, end.trial.value
+
+    if not opened:
+        return loop(problem, found)
+    running = found[0].status == RUNNING
+    if isinstance(problem.objective, DenseQuadratic) and listener.function is None:
+        return where_needed(
+            running, lambda: only_where(loop, _BLOCK)(running, problem, found), found
         )
+    return where_needed(running, lambda: loop(problem, found), found)
 
 
-def _open(problem: Problem, certificate: Certificate, eager: bool = False) -> Certificate:
-    if not isinstance(problem.objective, RawQuadratic):  # That would cost it a pass over Q.
-        certificate = survey(problem, certificate)
-    attempt = _plan.opening(problem, eager)(problem, certificate)
-    return certify(problem, certificate, attempt, patience=2)
-
-
-_open_eagerly = functools.partial(_open, eager=True)
-
-
-def _cycle(problem: Problem, certificate: Certificate) -> Certificate:
-    if isinstance(problem.objective, DenseQuadratic) and problem.callback is None:
-        running = certificate.status == RUNNING
-        return only_where(_until_verdict, _BLOCK)(running, problem, certificate)
-    return _until_verdict(problem, certificate)
-
-
-def _until_verdict(problem: Problem, certificate: Certificate) -> Certificate:
-    if isinstance(problem.objective, RawQuadratic):
-        raw = problem.objective
-
-        def symmetrized() -> Certificate:
-            dense = problem._replace(objective=raw.symmetrized())
-            return _until_verdict(dense, survey(dense, certificate))
-
-        return where_needed(certificate.status == RUNNING, symmetrized, certificate)
-    methods = _plan.cycle(problem)
-
-    def turn(carry: tuple[Array, Certificate]) -> tuple[Array, Certificate]:
-        index, certificate = carry
-        # The barrier keeps XLA from preparing for a loop that seldom runs.
-        index, hidden = jax.lax.optimization_barrier((index, problem))
-        attempts = [functools.partial(method, hidden, certificate) for method in methods]
-        new = certify(hidden, certificate, switch(index[0], attempts), patience=len(methods))
-        return (index + 1) % len(methods), new
-
-    # The index is a vector so as not to be packed with scalars that `vmap` would batch.
-    start = jnp.zeros(1, jnp.int32), certificate._replace(idle=jnp.zeros_like(certificate.idle))
-    return packed_while_loop(lambda carry: carry[1].status == RUNNING, turn, start)[1]
-
-
-def _solution(request: Request, problem: Problem, certificate: Certificate) -> Solution:
+def _solution(problem: Problem, layout: Layout, certificate: Certificate, last: Array) -> Solution:
     best, status, objective = certificate.best, certificate.status, problem.objective
-    w, value, gap = (
-        nan_unless(status != Status.NON_FINITE, x) for x in (best.w, best.value, best.gap)
-    )
-    weights, value = as_optimum(objective, problem.domain, w, value)
+    finite = status != Status.NON_FINITE
+    w, value, gap = (nan_unless(finite, x) for x in (best.w, best.value, best.gap))
+    w, value = as_optimum(objective, problem.domain, w, value)
     if isinstance(objective, Smooth):
         # Weights stay a hair inside a bound on which the loss itself is undefined, or jumps.
-        on_bound = jax.lax.stop_gradient(objective).value(w)
         size = abs(best.value) + best.rounding / problem.eps + certificate.reference
-        defined = abs(on_bound - best.value) <= problem.eps**0.5 * size
-        weights = jnp.where(defined, weights, objective.inside(weights))
-    dtypes = request.layout.dtypes
-    parts = [
-        x.astype(d) for x, d in zip(split(weights, request.layout.shapes), dtypes, strict=True)
-    ]
-    dtype = max(dtypes, key=lambda dtype: dtype.itemsize)
-    converged = status == Status.CONVERGED
-    return Solution(
-        parts, value.astype(dtype), gap.astype(dtype), certificate.steps, status, converged
-    )
+        defined = abs(last - best.value) <= problem.eps**0.5 * size
+        w = jnp.where(defined, w, objective.inside(w))
+    parts = [x.astype(d) for x, d in zip(split(w, layout.shapes), layout.dtypes, strict=True)]
+    dtype = max(layout.dtypes, key=lambda dtype: dtype.itemsize)
+    value, gap = value.astype(dtype), gap.astype(dtype)
+    status = jnp.where(jnp.isinf(value) & (status != RUNNING), jnp.int32(Status.NON_FINITE), status)
+    return Solution(parts, value, gap, certificate.steps, status, status == Status.CONVERGED)
+
+
+def _step_by_step(request: Request, listener: Listener) -> Solution:
+    """The loop in Python. Only `_probe` and `_curvature` are compiled again for another loss."""
+    stages, function = plan(request, eager=request.dense), request.function
+    if smooth := not request.quadratic:
+        request, function = dataclasses.replace(request, function=None), jax.device_put(function)
+    packed = None
+    for stage in stages:
+        problem, packed, memory = _begin(request, packed, stage)
+        objective, state = problem.objective, _on_the_host(packed)
+        if smooth:
+            objective = dataclasses.replace(objective, function=function)
+        while state.pending or (stage.method and _loop.wants_method(stage, state)):
+            if not state.pending:
+                formed = smooth and request.layout.size <= ALWAYS_FORMED
+                model = _curvature(objective, packed, memory) if formed else objective
+                packed, memory = _consult(problem._replace(objective=model), stage, packed, memory)
+            packed = _advance(problem, stage, packed, _probe(objective, packed))
+            state = _on_the_host(packed)
+            listener.tell(state)
+        if not state.running:
+            break
+    return _finish(problem, request.layout, packed)
+
+
+def _on_the_host(packed: Packed) -> _loop.State:
+    """The state, with its scalars in NumPy."""
+    return dataclasses.replace(packed, bits=np.asarray(packed.bits)).tree
+
+
+def _program(function: Callable[..., Any], *static: int) -> BoundedJit:
+    @functools.wraps(function)
+    def precise(*args: Any) -> Any:
+        with full_precision():
+            return function(*args)
+
+    return BoundedJit(precise, static_argnums=static)
+
+
+def _first_state(request: Request, earlier: Packed | None, stage: Stage) -> tuple[Any, ...]:
+    problem, known = pose(request), earlier and earlier.tree.found.certificate
+    certificate = known or _first_certificate(problem, request.layout)
+    return _for_stage(problem, stage), *_loop.begin(problem, stage, certificate)
+
+
+def _local_model(objective: Smooth, packed: Packed, memory: Packed) -> DenseQuadratic:
+    """A quadratic with the loss's Hessian at the iterate, which is all that the method reads."""
+    found = packed.tree.found
+    w, wanted = found.iterate.w, needs_curvature(found, memory.tree)
+    unused = jnp.zeros((len(w), len(w)), w.dtype)
+    return DenseQuadratic(where_needed(wanted, lambda: objective.curvature_matrix(w), unused), w)
+
+
+def _last_state(problem: Problem, layout: Layout, packed: Packed) -> Solution:
+    found = packed.tree.found
+    return _solution(problem, layout, found.certificate, found.trial.value)
+
+
+_probe, _curvature = _program(_loop.probe), _program(_local_model)
+_advance, _consult = _program(_loop.advance, 1), _program(_loop.consult, 1)
+_begin, _finish = _program(_first_state, 2), _program(_last_state, 1)

@@ -10,10 +10,10 @@ import numpy as np
 
 from mirrorjax._plumbing.checks import has_shape, is_false
 from mirrorjax._plumbing.inputs import ARRAYS, as_array
-from mirrorjax.geometry.internal import Axes, Simplex, contains
+from mirrorjax.geometry.internal import Simplex, by_position, check_feasible, contains
 from mirrorjax.links import Link
 from mirrorjax.links.internal import check_usable, is_euclidean
-from mirrorjax.solvers._request import MAX_STEPS
+from mirrorjax.solvers._request import MAX_STEPS, Layout
 
 
 def is_array_like(x: Any) -> bool:
@@ -36,10 +36,15 @@ def as_weights(name: str, w: Any) -> Any:
     return w if jnp.issubdtype(w.dtype, jnp.floating) else w.astype(float)
 
 
-def check_start(name: str, w: Any, axes: Axes, domain: Simplex | None) -> None:
-    """Raises for a start that is known to be outside its domain."""
-    if not is_false(contains(domain, w, axes)):
-        return
+def checked_domain(
+    domain: Simplex | None, layout: Layout, leaf: int, labels: list[Any], name: str, w0: Any
+) -> Simplex | None:
+    """One leaf's domain, matched to its labels. Raises if it is empty or the start is outside."""
+    shape, axes = layout.shapes[leaf], layout.axes[leaf]
+    domain = domain and by_position(domain, shape, labels)
+    check_feasible(domain, shape, axes, layout.dtype)
+    if w0 is None or not is_false(contains(domain, w0, axes)):
+        return domain
     if domain is not None:
         raise ValueError(
             f"{name} is outside the domain: it breaks a bound or misses the total. "
@@ -96,8 +101,10 @@ def result_check(name: str, shape: tuple[int, ...]) -> Callable[[Any], None]:
     return check
 
 
-def settings(link: Link | None, tol: Any, max_steps: Any) -> tuple[Any, Any, Any]:
-    """The checked settings, with None for each default."""
+def settings(link: Link | None, tol: Any, max_steps: Any, callback: Any) -> tuple[Any, Any, Any]:
+    """The checked link, tol and step limit, with None for each default."""
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of steps, value and gap, got {callback!r}.")
     if tol is not None and (np.ndim(tol) or is_false((tol >= 0) & (tol < math.inf))):
         raise ValueError(f"tol must be one finite number, not negative, or None; got {tol}.")
     if max_steps is not MAX_STEPS:

@@ -2,16 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import while_loop
-from mirrorjax._plumbing.fused import dot
+from mirrorjax._plumbing.fused import dot, ratio
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.solvers._product import Shapes, split
+
+Linear = Callable[[Array], Array]
+
+_COLUMNS = 128  # Of a Hessian at a time, which bounds the memory that the loss needs for them.
+
+
+class Probe(NamedTuple):
+    """What one evaluation of an objective gives."""
+
+    value: Array  # Or its terms, one to a weight, to be added up with the other sums.
+    gradient: Array
+    size: Array | None  # Of the terms that were added to make the gradient, where that is known.
 
 
 @jax.tree_util.register_dataclass
@@ -19,7 +31,7 @@ from mirrorjax.solvers._product import Shapes, split
 class Smooth:
     """Any function that is differentiable inside the domain.
 
-    It is never evaluated on the boundary, where JAX's slope of a logarithm is infinite and that
+    It is not differentiated on the boundary, where JAX's slope of a logarithm is infinite and that
     of `logsumexp(a, b=w)` is wrong, but at the nearest point between `floor` and `ceiling`.
     """
 
@@ -29,43 +41,55 @@ class Smooth:
     shapes: Shapes = dataclasses.field(metadata={"static": True})
 
     def value(self, w: Array) -> Array:
-        """The function exactly at `w`."""
         return jnp.asarray(self.function(*split(w, self.shapes)), w.dtype)
 
     def inside(self, w: Array) -> Array:
         fixed = jax.lax.stop_gradient(w)
         moved = jax.lax.stop_gradient(jnp.clip(fixed, self.floor, self.ceiling))
-        return self.function.typed(moved + (w - fixed))
+        return moved + (w - fixed)
 
-    def value_and_grad(self, w: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(self.value)(self.inside(w))
+    def value_and_grad(self, w: Array, exactly: Any = False) -> tuple[Array, Array]:
+        w = jnp.where(exactly, w, self.inside(w))
+        return jax.value_and_grad(self.value)(self.function.typed(w))
 
-    def probe(self, w: Array) -> tuple[Array, Array, Array]:
-        """The value or its terms, the gradient, and the size of what was added up to make it."""
-        value, g = self.value_and_grad(w)
-        return value, g, abs(g)
+    def probe(self, w: Array, exactly: Array) -> Probe:
+        return Probe(*self.value_and_grad(w, exactly), None)
 
-    def hessian(self, w: Array) -> Callable[[Array], Array]:
+    def hessian(self, w: Array) -> Linear:
         """v ↦ Hv. Reverse mode twice, since a `custom_vjp` rules out forward mode."""
-        _, pull_back = jax.vjp(jax.grad(self.value), self.inside(w))
+        _, pull_back = jax.vjp(jax.grad(self.value), self.function.typed(self.inside(w)))
         return lambda v: pull_back(self.function.typed(v))[0]
 
-    def has_hessian(self, w: Array) -> bool:
+    def curvature(self, w: Array) -> Linear:
+        """The same, or differences of gradients if JAX cannot differentiate the loss twice."""
         try:
-            jax.eval_shape(lambda w: self.hessian(w)(w), w)
-        except (TypeError, ValueError, NotImplementedError):  # As for a callback in a custom rule.
-            return False
-        return True
+            product = self.hessian(w)
+            if self.function.has_custom_vjp:  # A rule may be impossible to transpose or to batch.
+                jax.eval_shape(jax.vmap(product), w[None])
+        except (TypeError, ValueError, NotImplementedError):
+            return self._differences(self.inside(w))
+        return product
+
+    def _differences(self, w: Array) -> Linear:
+        g, margin = self.value_and_grad(w)[1], jnp.minimum(w - self.floor, self.ceiling - w)
+        relative_step = float(jnp.finfo(w.dtype).eps) ** 0.5  # Balances rounding and truncation.
+
+        @jax.custom_batching.sequential_vmap  # The loss need not work under `vmap`.
+        def product(self: Smooth, w: Array, g: Array, step: Array, v: Array) -> Array:
+            return ratio(self.value_and_grad(w + step * v)[1] - g, step)
+
+        return lambda v: product(
+            self, w, g, ratio(relative_step, jnp.max(ratio(abs(v), margin))), v
+        )
+
+    def curvature_matrix(self, w: Array) -> Array:
+        return _columns(self.curvature(w), w)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Quadratic:
-    """½ wᵀQw + cᵀw, with Q a function w ↦ Qw.
-
-    A face is given by `slots`, the indices of its free weights. Unused slots hold n. If there are
-    n slots, weight i can be in slot i only, which spares all indexing.
-    """
+    """½ wᵀQw + cᵀw, with Q a function w ↦ Qw."""
 
     Q: Any
     c: Array
@@ -77,40 +101,19 @@ class Quadratic:
         product = self.matvec(w)
         return dot(w, product / 2 + self.c), product + self.c
 
-    def probe(self, w: Array) -> tuple[Array, Array, Array]:
-        product, c = self.matvec(w), self.c
-        return w * (product / 2 + c), product + c, abs(product) + abs(c)
+    def probe(self, w: Array, exactly: Array) -> Probe:
+        return self._probe(w, self.matvec(w))
 
-    def hessian(self, w: Array) -> Callable[[Array], Array]:
+    def _probe(self, w: Array, product: Array) -> Probe:
+        return Probe(w * (product / 2 + self.c), product + self.c, abs(product) + abs(self.c))
+
+    def hessian(self, w: Array) -> Linear:
         return self.matvec
 
-    def scatter(self, slots: Array, x: Array) -> Array:
-        """The whole vector that is `x` on a face."""
-        if len(slots) == len(self.c):
-            return x
-        return jnp.zeros_like(self.c).at[slots].set(x, mode="drop")
+    curvature = hessian
 
-    def face_matvec(self, slots: Array, x: Array) -> Array:
-        """Qw for the w that is `x` on a face."""
-        return self.matvec(self.scatter(slots, x))
-
-    def row(self, i: Array) -> Array:
-        return self.matvec((jnp.arange(len(self.c), dtype=i.dtype) == i).astype(self.c.dtype))
-
-    def entries(self, row: Array, slots: Array) -> Array:
-        """Q[row, slots]. What it gives for an unused slot has no meaning."""
-        return take(self.row(row), slots)
-
-    def block(self, slots: Array) -> Array:
-        """Q[slots][:, slots], with one product for each row up to the last in use."""
-        size = _in_use(slots, len(self.c))
-
-        def add_row(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            i, block = carry
-            return i + 1, block.at[i].set(self.entries(slots[i], slots))
-
-        start = jnp.int32(0), jnp.zeros((len(slots), len(slots)), self.c.dtype)
-        return while_loop(lambda carry: carry[0] < size, add_row, start)[1]
+    def curvature_matrix(self, w: Array) -> Array:
+        return _columns(self.matvec, w)
 
 
 @jax.tree_util.register_dataclass
@@ -136,16 +139,19 @@ class DenseQuadratic(Quadratic):
     def row(self, i: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(self.Q, i, keepdims=False, allow_negative_indices=False)
 
+    def symmetric_row(self, i: Array) -> Array:
+        return self.row(i)
+
     def matvec(self, w: Array) -> Array:
         return dot(w, self.Q)
 
-    def face_matvec(self, slots: Array, x: Array) -> Array:
-        if len(slots) == len(self.c):
-            return self.matvec(x)
-        return self.combined_rows(slots, x, _in_use(slots, len(self.c)))
+    def curvature_matrix(self, w: Array) -> Array:
+        return self.Q
 
-    def combined_rows(self, rows: Array, factors: Array, count: Array) -> Array:
-        """Σ factors[k]·Q[rows[k]], reading about `count` rows. The other factors must be 0."""
+    def combined_rows(self, rows: Array, factors: Array) -> Array:
+        """Σ factors[k]·Q[rows[k]], up to the last row in use. An unused one is n, with factor 0."""
+        places = jnp.arange(1, len(rows) + 1, dtype=jnp.uint32)
+        count = jnp.max(jnp.where(rows < len(self.c), places, 0))
         rows, factors = (jnp.pad(x, (0, -len(x) % 4)) for x in (rows, factors))
 
         def add_four(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -154,17 +160,7 @@ class DenseQuadratic(Quadratic):
             return k + 4, total + ((a + b) + (c + d))
 
         start = jnp.uint32(0), jnp.zeros_like(self.c)
-        return while_loop(lambda carry: carry[0] < count.astype(jnp.uint32), add_four, start)[1]
-
-    def entries(self, row: Array, slots: Array) -> Array:
-        if len(slots) == len(self.c):
-            return self.row(row)
-        return self.Q.at[row, slots].get(mode="clip")
-
-    def block(self, slots: Array) -> Array:
-        if len(slots) == len(self.c):
-            return self.Q
-        return self.Q.at[slots[:, None], slots].get(mode="clip")
+        return while_loop(lambda carry: carry[0] < count, add_four, start)[1]
 
 
 @jax.tree_util.register_dataclass
@@ -179,27 +175,28 @@ class RawQuadratic(DenseQuadratic):
         half = self.Q / 2
         return DenseQuadratic(half + half.T, self.c)
 
+    def symmetric_row(self, i: Array) -> Array:
+        return (self.row(i) + self.Q[:, i]) / 2
+
     def matvec(self, w: Array) -> Array:
         return (dot(self.Q, w) + dot(w, self.Q)) / 2
 
-    def probe(self, w: Array) -> tuple[Array, Array, Array]:
-        product, c = (dot(self.Q, w) + self.sparse_matvec(w)) / 2, self.c
-        return w * (product / 2 + c), product + c, abs(product) + abs(c)
+    def probe(self, w: Array, exactly: Array) -> Probe:
+        return self._probe(w, (dot(self.Q, w) + self.sparse_matvec(w)) / 2)
 
     def sparse_matvec(self, w: Array) -> Array:
         """wᵀQ, reading only the rows at which w is not 0."""
         (rows,) = jnp.nonzero(w, size=len(w), fill_value=len(w))
-        return self.combined_rows(rows, w.at[rows].get(fill_value=0), _in_use(rows, len(w)))
+        return self.combined_rows(rows, w.at[rows].get(fill_value=0))
 
 
 Objective = Smooth | Quadratic
 
 
-def take(x: Array, slots: Array) -> Array:
-    """`x` on a face. Unused slots repeat the last entry."""
-    return x if len(slots) == len(x) else jnp.take(x, slots, axis=0, mode="clip")
-
-
-def _in_use(slots: Array, n: int) -> Array:
-    """The number of slots up to the last one in use."""
-    return jnp.max(jnp.where(slots < n, jnp.arange(1, len(slots) + 1, dtype=jnp.int32), 0))
+def _columns(product: Linear, like: Array) -> Array:
+    """The matrix of a symmetric linear function."""
+    n, identity = len(like), jnp.eye(len(like), dtype=like.dtype)
+    if n <= 4 * _COLUMNS:
+        return jax.vmap(product)(identity)
+    blocks = jnp.pad(identity, ((0, -n % _COLUMNS), (0, 0))).reshape(-1, _COLUMNS, n)
+    return jax.lax.map(jax.vmap(product), blocks).reshape(-1, n)[:n]

@@ -1,66 +1,113 @@
-"""Which method, when.
+"""Which methods take turns, for each kind of problem.
 
-A plan has two stages. The first is the one method that settles most problems of its kind. The
-second is a cycle of sturdier ones, repeated until the certificate gives a verdict. Outside `jit`
-it is not even compiled unless it is needed.
+A plan is one stage of the loop, perhaps after an opening: one turn of the method that settles most
+problems of its kind. Outside `jit` a stage is not even compiled unless it is needed.
 """
 
-import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.batching import by_batch_size
 from mirrorjax._plumbing.control import where_needed
-from mirrorjax.solvers._certificate import Attempt, Certificate
-from mirrorjax.solvers._methods.active_set import large_face, small_face
-from mirrorjax.solvers._methods.block_pivoting import block_pivoting, expects_dense_support
-from mirrorjax.solvers._methods.crossover import crossover
-from mirrorjax.solvers._methods.gradient import euclidean, given_link, picked_link
+from mirrorjax._plumbing.linalg import LARGEST_UNROLLED
+from mirrorjax.solvers._convexity import LARGEST_PROVED
+from mirrorjax.solvers._loop import Stage
+from mirrorjax.solvers._methods import Findings, Method, Proposed
+from mirrorjax.solvers._methods.active_set import LARGE_FACE, active_set, from_vertex
+from mirrorjax.solvers._methods.block_pivoting import (
+    TINY_BLOCK,
+    block_pivoting,
+    expects_dense_support,
+)
+from mirrorjax.solvers._methods.gradient import Descent
 from mirrorjax.solvers._methods.interior_newton import interior_newton
 from mirrorjax.solvers._methods.pairwise import pairwise
-from mirrorjax.solvers._objectives import DenseQuadratic, RawQuadratic, Smooth
-from mirrorjax.solvers._problem import LARGE, Problem
+from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._request import LARGE, Request
+from mirrorjax.solvers._survey import Site, Survey
 
-Method = Callable[[Problem, Certificate], Attempt]
-
-
-def opening(problem: Problem, eager: bool) -> Method:
-    objective, n = problem.objective, len(problem.centre)
-    if problem.link is not None:
-        return given_link
-    if not isinstance(objective, DenseQuadratic) or problem.start is not None:
-        return euclidean
-    if isinstance(objective, RawQuadratic):
-        return pairwise
-    if 32 < n <= 128 and not eager:  # A second method would double the wait for the compiler.
-        return _either_pivoting
-    # A tiny problem gains from block pivoting only where vector instructions run across a batch.
-    return by_batch_size(small_face, _either_pivoting, 128) if n <= 16 else small_face
+_MIRRORED = Descent(window=100, mirrored=True)
+_NEWTON_STEPS = 12, 50  # That a small and a large problem take.
+_QUICKLY_FACTORED = 128  # Up to this n, a factorization costs no more than a few gradient steps.
+_QUICKLY_PIVOTED = 40  # Up to this n, one weight at a time is as quick as a factorization.
 
 
-def cycle(problem: Problem) -> tuple[Method, ...]:
-    objective, n = problem.objective, len(problem.centre)
-    if isinstance(objective, Smooth):
-        first = interior_newton if objective.has_hessian(problem.centre) else picked_link
-        return first, euclidean, crossover
-    if isinstance(objective, DenseQuadratic) and n <= 32:
-        return large_face, crossover
-    if isinstance(objective, DenseQuadratic) and 128 < n < LARGE:
-        return euclidean, large_face, crossover  # Gradient steps have not had their turn yet.
-    return large_face, euclidean, crossover
+def plan(request: Request, eager: bool) -> tuple[Stage, ...]:
+    n, warm = request.layout.size, request.w0 is not None
+    descent = Descent(_window(request))
+    if request.dense:
+        survey: Survey = (Site.CENTRE, Site.START) if warm else (Site.CENTRE,)
+        stage = Stage(survey, descent, active_set, learns_convexity=n > LARGEST_PROVED)
+        if not warm and request.link is None:
+            return _from_cold(stage, n, eager)
+    else:
+        survey = (Site.CENTRE, Site.ASIDE, Site.START) if warm else (Site.ASIDE, Site.CENTRE)
+        stage = Stage(survey, descent, interior_newton, ends_on_boundary=not request.quadratic)
+
+    opening = stage._replace(method=None, final=False)
+    if request.link is not None:
+        return opening._replace(descent=_MIRRORED), stage._replace(survey=(Site.BEST,))
+    if eager and request.quadratic:
+        return opening, stage._replace(survey=())
+    return (stage,)
 
 
-def _either_pivoting(problem: Problem, certificate: Certificate) -> Attempt:
+def _window(request: Request) -> int:
+    """About as many gradient steps as the second-order method takes the time of."""
+    n = request.layout.size
+    if request.dense:  # One factorization, of n³/3 operations, that runs faster than products do.
+        return 1 if n <= _QUICKLY_FACTORED else min(n, LARGE_FACE) // 4
+    if request.quadratic:  # Conjugate gradients, which take up to n products.
+        return _NEWTON_STEPS[1] + min(n, LARGE)
+    return _NEWTON_STEPS[n > LARGE]
+
+
+def _from_cold(stage: Stage, n: int, eager: bool) -> tuple[Stage, ...]:
+    """For a dense Q, a method that builds up the support comes first."""
+    opening = stage._replace(descent=None, final=False, method=from_vertex)
+    if n >= LARGE:  # A survey would cost the opening as much as all its steps.
+        rest = stage._replace(survey=(Site.CENTRE, Site.BEST), method_first=True)
+        return opening._replace(survey=(), method=pairwise), rest
+    if n > _QUICKLY_FACTORED:
+        return opening, stage._replace(survey=(Site.BEST,))
+    if eager:  # A second way to pivot would double the wait for the compiler.
+        return opening, stage._replace(survey=(), descent=None)
+    if n <= LARGEST_UNROLLED:
+        opening = opening._replace(method=_TINY)
+        return opening, stage._replace(survey=(), descent=None)
+    return (stage._replace(descent=None, method=_SMALL if n <= _QUICKLY_PIVOTED else _MEDIUM),)
+
+
+def _either_pivoting(problem: Problem, found: Findings, memory: Any) -> Proposed:
     """Many weights at a time if most will be free, and else one at a time."""
-    dense = expects_dense_support(problem, certificate)
+    dense = expects_dense_support(problem, found)
+    result = Proposed.idle(found, memory)
+    for method, wanted in ((block_pivoting, dense), (from_vertex, ~dense)):
+        result = _if_wanted(method, wanted, problem, found, result)
+    return result
 
-    def attempt(method: Method, wanted: Array) -> tuple[Array, Array]:
-        limited = problem._replace(max_steps=jnp.where(wanted, problem.max_steps, 0))
-        return method(limited, certificate)[:2]
 
-    found = certificate.best.w, jnp.zeros_like(certificate.steps)
-    for method, wanted in ((block_pivoting, dense), (small_face, ~dense)):
-        found = where_needed(wanted, functools.partial(attempt, method, wanted), found)
-    return Attempt.of(*found)
+def _then_active_set(opening: Method) -> Method:
+    """The opening in the first turn. One stage for both compiles in two thirds of the time."""
+
+    def propose(problem: Problem, found: Findings, opened: Array) -> Proposed:
+        result = Proposed.idle(found, jnp.array(True))
+        for method, wanted in ((opening, ~opened), (active_set, opened)):
+            result = _if_wanted(method, wanted, problem, found, result)
+        return result
+
+    return Method(propose, lambda _: jnp.array(False))
+
+
+def _if_wanted(
+    method: Method, wanted: Array, problem: Problem, found: Findings, otherwise: Proposed
+) -> Proposed:
+    limited = problem._replace(max_steps=jnp.where(wanted, problem.max_steps, 0))
+    return where_needed(wanted, lambda: method.propose(limited, found, otherwise.memory), otherwise)
+
+
+_SMALL, _MEDIUM = map(_then_active_set, (from_vertex, Method(_either_pivoting)))
+# A tiny problem gains from block pivoting only where vector instructions run across a batch.
+_TINY = Method(by_batch_size(from_vertex.propose, _either_pivoting, TINY_BLOCK))

@@ -1,32 +1,26 @@
 """The one value that every method gets."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax.geometry.internal import Standard
 from mirrorjax.links.internal import MirrorMap
-from mirrorjax.solvers._callback import Callback
-from mirrorjax.solvers._objectives import (
-    Objective,
-)
 from mirrorjax.solvers._product import Feasible
-
-LARGE = 1024  # From this n on, a dense Q is not symmetrized unless that proves necessary.
 
 
 class Problem(NamedTuple):
     """Minimize `objective` over `domain`. All weights are one vector, in one dtype."""
 
-    objective: Objective
+    objective: Any  # The plan gives each method the kind of `Objective` that it can read.
     domain: Feasible
-    centre: Array  # The point of the domain nearest to the uniform one.
-    start: Array | None  # NaN if it is outside the domain, or the link is out of range.
+    centre: Array  # The point of the domain nearest to the uniform one. NaN for bad input.
+    aside: Array | None  # A point near it, strictly inside the domain and in no special place.
+    start: Array | None
     link: MirrorMap | None  # None is the Euclidean link.
-    tol: Array | None  # NaN if it is out of range.
+    tol: Array | None
     max_steps: Array
-    callback: Callback | None
 
     @property
     def eps(self) -> float:
@@ -36,5 +30,5 @@ class Problem(NamedTuple):
     def movable(self) -> Array:
         """Marks the weights that are neither fixed by their bounds nor padding."""
         if isinstance(self.domain, Standard):
-            return self.centre > 0
+            return self.centre != 0
         return self.domain.lower < self.domain.upper

@@ -1,6 +1,7 @@
 """Several simplices as one domain, on the vector of all their weights."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -40,35 +41,16 @@ class Product:
         results = zip(itertools.starmap(function, arguments), self.shapes, strict=True)
         return join([jnp.broadcast_to(x, shape) for x, shape in results])
 
-    def _field(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Any:
+        """A method or a field of `Standard`, taken part by part."""
+        if name.startswith("_") or not hasattr(Standard, name):
+            raise AttributeError(name)
+        if callable(getattr(Standard, name)):
+            return functools.partial(self.map, lambda part, *x: getattr(part, name)(*x))
         if all(isinstance(part, Standard) for part in self.parts):
             return getattr(Standard, name)
         dtype = jax.tree.leaves(self)[0].dtype
         return self.map(lambda part: jnp.asarray(getattr(part, name), dtype))
-
-    lower = property(lambda self: self._field("lower"))
-    upper = property(lambda self: self._field("upper"))
-    total = property(lambda self: self._field("total"))
-    mass = property(lambda self: self._field("mass"))
-    origin = property(lambda self: self._field("origin"))
-
-    def sum(self, x: Array) -> Array:
-        return self.map(lambda part, x: part.sum(x), x)
-
-    def clip(self, w: Array) -> Array:
-        return self.map(lambda part, w: part.clip(w), w)
-
-    def margin(self, w: Array) -> Array:
-        return self.map(lambda part, w: part.margin(w), w)
-
-    def interior(self, like: Array) -> Array:
-        return self.map(lambda part, like: part.interior(like), like)
-
-    def multiplier(self, g: Array) -> Array:
-        return self.map(lambda part, g: part.multiplier(g), g)
-
-    def complementarity(self, w: Array, reduced: Array) -> Array:
-        return self.map(lambda part, *x: part.complementarity(*x), w, reduced)
 
 
 Feasible = Domain | Product

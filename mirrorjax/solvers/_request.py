@@ -1,6 +1,7 @@
 """A checked call of a solver, and the `Problem` that it poses."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,21 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.checks import nan_unless, working_dtype
+from mirrorjax._plumbing.fused import ratio, scattered
+from mirrorjax._plumbing.inputs import ARRAYS
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry.internal import Axes, Bounded, Simplex, contains, resolve_domain
 from mirrorjax.links import Link
 from mirrorjax.links.internal import MirrorMap, check_usable
-from mirrorjax.solvers._callback import Callback
-from mirrorjax.solvers._objectives import (
-    Quadratic,
-    RawQuadratic,
-    Smooth,
-    SparseQuadratic,
-)
-from mirrorjax.solvers._problem import LARGE, Problem
+from mirrorjax.solvers._objectives import Quadratic, RawQuadratic, Smooth, SparseQuadratic
+from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._product import Feasible, Product, Shapes, each_part, join
 
 MAX_STEPS = 10_000
+LARGE = 1024  # From this n on, a dense Q is not symmetrized unless that proves necessary.
 
 
 class Layout(NamedTuple):
@@ -31,6 +29,10 @@ class Layout(NamedTuple):
     shapes: Shapes
     axes: tuple[Axes, ...]
     dtypes: tuple[Any, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
 
     @property
     def dtype(self) -> Any:
@@ -52,8 +54,11 @@ class Request:
     link: Link | None
     tol: Any
     max_steps: Any
-    callback: Callback | None
     size: Any = None  # How many of the weights are real, if the problem is padded.
+
+    @property
+    def dense(self) -> bool:
+        return isinstance(self.function, ARRAYS)
 
 
 def pose(request: Request) -> Problem:
@@ -75,13 +80,25 @@ def pose(request: Request) -> Problem:
     if request.w0 is not None:
         starts = zip(request.w0, request.domains, parts, strict=True)
         start = join([_onto_domain(*x, dtype) for x in starts])
+        centre = nan_unless(~jnp.any(jnp.isnan(start)), centre)
+        start += 0 * centre
     if request.tol is not None:
         tol = nan_unless(request.tol >= 0, jnp.asarray(request.tol, dtype))
     if request.link is not None:
         link, usable = MirrorMap.of(request.link, dtype), check_usable(request.link)
         centre, start = jax.tree.map(lambda w: nan_unless(usable, w), (centre, start))
     max_steps = jnp.int32(MAX_STEPS if request.max_steps is None else request.max_steps)
-    return Problem(objective, domain, centre, start, link, tol, max_steps, request.callback)
+    aside = None if request.dense else _aside(domain, centre)
+    return Problem(objective, domain, centre, aside, start, link, tol, max_steps)
+
+
+def _aside(domain: Feasible, centre: Array) -> Array:
+    inner = domain.interior(centre)
+    margin = domain.margin(inner)
+    push = margin * scattered(inner)
+    push -= margin * ratio(domain.sum(push), domain.sum(margin))
+    # A push is at most twice the margin, so a quarter of it stays well inside.
+    return centre + domain.local(inner + push / 4 - centre, centre)
 
 
 def _without_padding(objective: Quadratic, size: Array) -> tuple[Quadratic, Array]:
@@ -121,15 +138,5 @@ def _smooth(request: Request, domain: Feasible, zero: Array) -> Smooth:
 
 def _onto_domain(w: Array, simplex: Simplex | None, domain: Any, dtype: Any) -> Array:
     """A start with its rounding errors removed, or NaN if it is really outside."""
-    valid, w = contains(simplex, w, domain.axes), w.astype(dtype)
-    if simplex is None:
-        return nan_unless(valid, w / domain.sum(w))
-    w = domain.clip(w)
-    excess = domain.sum(w) - domain.total
-    # The weights that no bound holds take up the difference, if they can.
-    margin = domain.margin(w)
-    share = jnp.where(excess > 0, w - domain.lower, jnp.minimum(domain.upper - w, domain.mass))
-    rounding = 8 * float(jnp.finfo(dtype).eps) * domain.sum(abs(w))
-    share = jnp.where(domain.sum(margin) + rounding >= abs(excess), margin, share)
-    moved = w - share * jnp.where(domain.sum(share) > 0, excess / domain.sum(share), 0)
-    return nan_unless(valid & jnp.isfinite(domain.total), domain.clip(moved))
+    valid = contains(simplex, w, domain.axes) & jnp.isfinite(domain.total)
+    return nan_unless(valid, domain.rebalanced(w.astype(dtype)))

@@ -25,26 +25,51 @@ class Status(enum.IntEnum):
     NEGATIVE_CURVATURE = 4
 
 
+class Precision(NamedTuple):
+    roundings: float  # The default goal for the gap, in rounding errors of the value.
+    accuracy: float  # The relative error that a converged value is certified to, at worst.
+
+
+# In float32 every digit counts. The accuracies leave a factor of 3 below 1e-4 and 1e-9, since
+# the bound rests on a quadratic model.
+PRECISIONS = {"float32": Precision(2.0, 3e-5), "float64": Precision(32.0, 3e-10)}
+
 _MESSAGES = {
     Status.CONVERGED: "Converged: the Frank-Wolfe gap meets the tolerance.",
     Status.STEP_LIMIT: (
         "Reached the step limit. Raise max_steps, loosen tol, or go on from w0=solution.weights."
     ),
-    Status.STALLED: (
-        "Stalled at rounding error before meeting the tolerance. Loosen tol, or use float64 with "
-        "jax.config.update('jax_enable_x64', True). `gap` still bounds the error of `value`."
-    ),
     Status.NON_FINITE: (
         "Met non-finite data. Check the objective and its gradient for NaN or infinity, and that "
-        "w0 is in the domain, the domain is not empty, and tol and the link are in range."
+        "w0 is in the domain, the domain is not empty, and tol and the link are in range. If only "
+        "the value is infinite, it is too large for the dtype of the weights: use a wider one."
     ),
     Status.NEGATIVE_CURVATURE: (
         "Met negative curvature: the objective is not convex. The weights are the best point "
         "found. If `gap` is near 0 they are a stationary point, perhaps only a local minimum, so "
-        "try other starts. For solve_qp, which stops at once, make Q positive semi-definite, for "
-        "instance by adding a multiple of the identity."
+        "try other starts. For solve_qp, make Q positive semi-definite, for instance by adding a "
+        "multiple of the identity."
     ),
 }
+_TIGHT = "Stalled at rounding error before meeting the tolerance. Loosen tol."
+_KINK = (
+    "Stalled with a gap far above rounding error. The likely cause is a kink in the loss, as from "
+    "abs, max or a norm: smooth it. If the loss is smooth, rescale its data or weaken its penalty."
+)
+_STIFF = (
+    "Stalled with a gap larger than the value. The likely cause is a stiff penalty, data in very "
+    "different units or a very loose bound: rescale the data, or tighten the bound. A kink in the "
+    "loss, as from abs, max or a norm, does this too: smooth it."
+)
+_WIDER = " Rounding error is smaller in float64: jax.config.update('jax_enable_x64', True)."
+
+
+def _message(status: int, value: float, gap: float, precision: str) -> str:
+    if status != Status.STALLED:
+        return _MESSAGES[Status(status)]
+    tight = gap <= PRECISIONS[precision].accuracy * abs(value)
+    cause = _TIGHT if tight else _KINK if gap <= abs(value) else _STIFF
+    return cause + _WIDER * (precision != "float64") + " `gap` still bounds the error of `value`."
 
 
 @serializable
@@ -82,4 +107,6 @@ class Solution(NamedTuple):
             >>> mj.solve_qp(jnp.eye(2)).message
             'Converged: the Frank-Wolfe gap meets the tolerance.'
         """
-        return np.array([_MESSAGES[status] for status in Status], object)[np.asarray(self.status)]
+        precision = "float64" if self.value.dtype == np.float64 else "float32"
+        numbers = (np.asarray(x, float) for x in (self.status, self.value, self.gap))
+        return np.vectorize(_message, [object], excluded={3})(*numbers, precision)[()]

@@ -1,61 +1,53 @@
-"""The first look at a problem: the gap at its centre, and where to start."""
+"""The first points that the loop evaluates. They set the scale, and the last one is the start."""
 
-import jax
+import enum
+
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import select
-from mirrorjax._plumbing.fused import ratio
+from mirrorjax.geometry.internal import Standard
 from mirrorjax.solvers._certificate import Certificate
-from mirrorjax.solvers._objectives import Smooth
-from mirrorjax.solvers._points import Point, evaluate, scattered, secant
+from mirrorjax.solvers._points import Point, Secant
 from mirrorjax.solvers._problem import Problem
 
-
-def survey(problem: Problem, old: Certificate) -> Certificate:
-    """Evaluates the centre, for the reference gap, and the start."""
-    if isinstance(problem.objective, Smooth):
-        reference, point, concavity = _survey_smooth(problem)
-    else:
-        point, concavity = evaluate(problem, problem.centre), jnp.zeros_like(old.reference)
-        reference = _reference(point)
-        point = point if problem.start is None else evaluate(problem, problem.start)
-    earlier = old.best.value < point.value
-    return old._replace(
-        best=select(earlier, old.best, point),
-        reference=reference,
-        surveyed=jnp.array(True),
-        idle=jnp.zeros_like(old.idle),
-        nonconvex=old.nonconvex | (concavity > 0),
-    )
+_STATIONARY = 4  # A gap of up to this many rounding errors shows no way down.
 
 
-def _reference(point: Point) -> Array:
-    return jnp.maximum(point.gap, 4 * point.rounding)
+class Site(enum.Enum):
+    CENTRE = enum.auto()  # Its gap is the reference.
+    ASIDE = enum.auto()  # In case the centre is the optimum, a maximum, or not finite.
+    START = enum.auto()
+    BEST = enum.auto()  # That of an earlier stage.
+
+    def locate(self, problem: Problem, certificate: Certificate) -> Array:
+        return certificate.best.w if self is Site.BEST else getattr(problem, self.name.lower())
 
 
-def _survey_smooth(problem: Problem) -> tuple[Array, Point, Array]:
-    """Also looks at a point off to one side, in case the start is a maximum or is not finite."""
-    domain, start = problem.domain, problem.start
-    assert start is not None
-    inner = domain.interior(start)
-    push = domain.margin(inner) * scattered(inner)
-    push -= domain.margin(inner) * ratio(domain.sum(push), domain.sum(domain.margin(inner)))
-    stack = jnp.stack([start, problem.centre, inner + push / 4])
-    points = jax.lax.map(lambda w: evaluate(problem, w), stack)
-    start_point, centre, aside = (jax.tree.map(lambda x, i=i: x[i], points) for i in range(3))
+Survey = tuple[Site, ...]
 
-    # A centre on a bound can have a gap that is as good as infinite.
-    on_bound = jnp.any((domain.margin(problem.centre) == 0) & (domain.margin(inner) > 0))
-    reference = jnp.where(on_bound, jnp.fmin(*map(_reference, (centre, aside))), _reference(centre))
-    reference = jnp.where(
-        jnp.isnan(reference), jnp.fmin(*map(_reference, (start_point, aside))), reference
-    )
-    line, _ = secant(problem, start_point, aside, jnp.fmax(reference, aside.gap))
-    stationary = (
-        (line.concavity > 0) & (line.rise < 0) & (start_point.gap <= 4 * start_point.rounding)
-    )
-    lost = jnp.isnan(start_point.gap) & ~jnp.any(jnp.isnan(start))
-    other = select(stationary | jnp.isnan(centre.gap), aside, centre)
-    reference = jnp.where(stationary, jnp.fmax(reference, aside.gap), reference)
-    return reference, select(lost | stationary, other, start_point), line.concavity
+
+def surveyed(
+    problem: Problem, survey: Survey, visit: Array, c: Certificate, point: Point
+) -> Certificate:
+    """The certificate with the reference and the scale that this visit shows."""
+
+    def at(site: Site) -> Array:
+        return (visit == (survey.index(site) if site in survey else -1)) & ~jnp.isnan(point.gap)
+
+    domain, gap = problem.domain, jnp.maximum(point.gap, _STATIONARY * point.rounding)
+    reference = jnp.where(at(Site.CENTRE) | jnp.isnan(c.reference), gap, c.reference)
+    largest = jnp.maximum(c.scale, gap / jnp.max(jnp.asarray(domain.mass, gap.dtype)))
+    scale = jnp.where(at(Site.CENTRE) | at(Site.ASIDE), largest, c.scale)
+    if Site.ASIDE in survey and not isinstance(domain, Standard):
+        # A centre on a bound can have a gap that is as good as infinite.
+        on_bound = jnp.any((domain.margin(problem.centre) == 0) & problem.movable)
+        lowered = on_bound & (at(Site.CENTRE) | at(Site.ASIDE))
+        reference = jnp.where(lowered, jnp.fmin(c.reference, gap), reference)
+        scale = jnp.where(lowered, reference / jnp.max(jnp.asarray(domain.mass, gap.dtype)), scale)
+    return c._replace(reference=reference, scale=scale)
+
+
+def is_start(survey: Survey, visit: Array, point: Point, line: Secant) -> Array:
+    """The search goes on from the last site even if another is lower, unless it is a maximum."""
+    maximum = line.concave & (point.gap <= _STATIONARY * point.rounding)
+    return (visit == len(survey) - 1) & ~maximum & (Site.BEST not in survey)

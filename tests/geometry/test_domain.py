@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
-from bench.families import random_domain
+from bench.helpers.families import random_domain
 from mirrorjax import geometry, links
 from tests.reference import bounded_projection
 
@@ -80,7 +80,7 @@ def test_a_traced_empty_domain_fails_alone():
         ({"lower": -np.inf}, ValueError, "finite"),
         ({"upper": [1, 1, 1]}, ValueError, r"upper has shape \(3,\)"),
         ({"total": "one"}, TypeError, "total"),
-        ({"upper": pd.Series([1, 1], ["b", "a"])}, ValueError, "different orders"),
+        ({"upper": pd.Series([1, 1], ["b", "c"])}, ValueError, r"upper has labels.*\['c'\]"),
     ],
 )
 def test_bad_domains(fields, error, words):

@@ -9,7 +9,7 @@ import optax
 from jax.scipy.special import logsumexp, xlogy
 
 import mirrorjax as mj
-from bench.families import frank_wolfe_gap, random_domain
+from bench.helpers.families import frank_wolfe_gap, random_domain
 
 ROWS, COLUMNS, SAMPLES = 12, 5, 30
 

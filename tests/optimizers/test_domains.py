@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mirrorjax as mj
-from bench.families import random_domain
+from bench.helpers.families import random_domain
 from mirrorjax import geometry, links
 from tests.optimizers.test_untuned import path
 from tests.reference import bounded_projection

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
-from bench import models
-from bench.training import softmax_adam
+from bench.helpers import models
+from bench.helpers.training import softmax_adam
 from tests.optimizers import coupled
 from tests.optimizers.test_untuned import path
 from tests.reference import bounded_projection, sorted_projection

@@ -37,7 +37,15 @@ def test_notebook_runs_and_plots(path, tmp_path):
 
 @pytest.mark.parametrize(
     ("script", "tables"),
-    [("steps", 4), ("solvers", 7), ("sweep", 4), ("specialists", 2), ("mixtures", 1), ("soak", 1)],
+    {
+        "steps": 4,
+        "solvers": 7,
+        "sweep": 4,
+        "specialists": 2,
+        "mixtures": 1,
+        "soak": 2,
+        "first": 2,
+    }.items(),
 )
 def test_speed_benchmarks_run(script, tables, data):
     assert run(sys.executable, "-m", f"bench.{script}", "--quick").count("\n|--") == tables

@@ -25,6 +25,18 @@ def test_only_the_least_recently_used_program_is_compiled_again(compilations, mo
     assert counts == [1, 1, 0, 1, 0, 1]
 
 
+def test_without_proc_other_compilations_evict_nothing(compilations, monkeypatch):
+    monkeypatch.setattr(cache, "_count_maps", lambda: None)
+    monkeypatch.setattr(cache, "BUDGET", cache.Budget(maps=2 * cache._ASSUMED_MAPS))
+    double = cache.BoundedJit(lambda x: 2 * x)
+    double(W)
+    for i in range(5):
+        jax.jit(lambda x, i=i: x + i)(W)
+    with compilations() as seen:
+        double(W)
+    assert not seen
+
+
 def use_a_new_link(_):
     link = links.Tempesta(lambda x: jnp.sin(x), 0.3, 0.4)
     optimizer = mj.geg(1.0, link=link)

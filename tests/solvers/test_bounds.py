@@ -4,14 +4,13 @@ import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
-from bench.families import frank_wolfe_gap, random_domain
+from bench.helpers.families import frank_wolfe_gap, random_domain
 from tests.reference import fw_gap, sorted_projection
 from tests.solvers.test_against_clarabel import random_program
 
@@ -90,7 +89,7 @@ def test_capped_portfolios(number, lower, upper, variance, capped, data):
 def test_one_class_svm(nu):
     from sklearn.svm import OneClassSVM
 
-    from bench.workloads import kernel
+    from bench.helpers.workloads import kernel
 
     K = kernel("digits", 1100)
     svm, expected = (
@@ -120,8 +119,9 @@ def test_edges():
     assert_array_equal(weights(0, None, 0), [0, 0, 0])
     assert_allclose(weights(-5, np.inf, 0), [1, 0, -1], atol=1e-14)
     assert_array_equal(weights([0, 0, 0.25], [1, 1, 0.25]), [0.75, 0, 0.25])
-    with pytest.raises(ValueError, match="different orders"):
-        mj.solve_qp(pd.DataFrame(np.eye(2)), domain=mj.Simplex(upper=pd.Series([1, 1], [1, 0])))
+    assert_array_equal(
+        weights(*zip((0, 0.5), (0, None), (0.25, None), strict=True)), [0.5, 0.25, 0.25]
+    )
     with pytest.raises(ValueError, match=r"geometry\.project"):
         mj.minimize(jnp.sum, [0.25, 0.75], domain=mj.Simplex(upper=0.6))
 

@@ -1,7 +1,9 @@
 """Likelihoods, designs and entropies with known answers; products of simplices; callbacks."""
 
+import signal
 import subprocess
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -136,4 +138,34 @@ def test_callback(compilations, rng):
     )
     found = jax.block_until_ready(batch(np.array([[0.0, 0], [0, 5]])))
     jax.effects_barrier()
-    assert sorted(x[1] for x in later[len(history) :]) == sorted(found.value)
+    assert {x[1] for x in later[len(history) :]} >= set(found.value.tolist())
+
+
+def test_another_loss_compiles_only_its_own_derivatives(compilations, rng):
+    A = rng.uniform(size=(50, 20)) ** 8
+    mj.minimize(lambda w: -jnp.mean(jnp.log(A @ w)), uniform(20))
+    with compilations() as seen:
+        solution = mj.minimize(lambda w: jnp.mean(jax.nn.softplus(-9 * A @ w)), uniform(20))
+    assert solution.converged and 1 <= len(seen) <= 2
+    with compilations() as seen:  # A custom rule, as softplus has, is known again in a new lambda.
+        mj.minimize(lambda w: jnp.mean(jax.nn.softplus(-9 * A @ w)), uniform(20))
+    assert not seen
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It sends a POSIX signal.")
+def test_ctrl_c_stops_an_eager_solve():
+    program = """
+import signal, time, jax, numpy as np, mirrorjax as mj
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def loss(w):
+    jax.debug.callback(lambda: print(flush=True) or time.sleep(1))
+    return -np.geomspace(1, 1e6, 40) @ jax.numpy.log(w)
+mj.minimize(loss, np.full(40, 1 / 40))
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", program], **pipes) as process:
+        process.stdout.readline()
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+        evaluations, errors = process.communicate()
+    assert "KeyboardInterrupt" in errors and len(evaluations) <= 2

@@ -11,13 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.batching import in_blocks
-from mirrorjax._plumbing.control import cond, packed_while_loop, where_needed
+from mirrorjax._plumbing.control import cond, packed_while_loop
 from mirrorjax._plumbing.fused import dot, least, reduce_together
-from mirrorjax.geometry.internal import Bounded, Domain
-from mirrorjax.solvers._certificate import Attempt, Certificate, Tolerance, steps_left, tolerance
-from mirrorjax.solvers._methods.crossover import rebalanced
-from mirrorjax.solvers._methods.face import Face, exchanged, face_of, least_curvature, vertex_face
-from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, take
+from mirrorjax.geometry.internal import Bounded
+from mirrorjax.solvers._certificate import Goal, goal, model_bound
+from mirrorjax.solvers._methods import Findings, Method, Proposed
+from mirrorjax.solvers._methods.face import (
+    Face,
+    entries,
+    exchanged,
+    face_matvec,
+    face_of,
+    least_curvature,
+    scatter,
+    take,
+    vertex_face,
+)
+from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._problem import Problem
 
 _SMALL_FACE = 32
@@ -26,64 +36,75 @@ _PATIENCE = 3  # Steps in a row that change neither the face nor much else, befo
 
 
 class _Task(NamedTuple):
-    objective: Quadratic
-    domain: Domain
+    objective: DenseQuadratic
+    domain: Any
     scale: Array  # The unit of gradients, so that their squares stay in range.
-    goal: Tolerance
+    goal: Goal
     limit: Array
 
 
-def _task(problem: Problem, certificate: Certificate, most: int) -> _Task:
-    scale = jnp.where(certificate.reference > 0, certificate.reference, 1)
-    goal = tolerance(problem, certificate)
-    limit = jnp.minimum(steps_left(problem, certificate), most)
-    return _Task(problem.objective, problem.domain, scale, goal, limit)  # type: ignore[arg-type]
+def _task(problem: Problem, found: Findings, capacity: int) -> _Task:
+    # Each weight may enter and leave. From a vertex, those that start on a cap may do so too.
+    most = 4 * capacity + (len(problem.centre) if isinstance(problem.domain, Bounded) else 0)
+    reference, limit = found.certificate.reference, jnp.minimum(found.steps_left(problem), most)
+    scale = jnp.where(reference > 0, reference, 1)
+    return _Task(problem.objective, problem.domain, scale, goal(problem, reference), limit)
 
 
-def small_face(problem: Problem, certificate: Certificate) -> Attempt:
-    """From a vertex of a dense problem, for as long as at most 32 weights are free."""
-    spare = len(problem.centre) if isinstance(problem.domain, Bounded) else 0
-    task = _task(problem, certificate, 4 * _SMALL_FACE + spare)
-    w, steps = in_blocks(_from_vertex, 1)(task, certificate.best.gradient)
-    return Attempt.of(jnp.where(task.limit > 0, w, certificate.best.w), steps)
+def _from_vertex(problem: Problem, found: Findings, memory: Any) -> Proposed:
+    """Builds up the support, for as long as a small face holds it."""
+    n = len(problem.centre)
+    capacity = min(n, _SMALL_FACE)
+
+    def solve(task: _Task, gradient: Array) -> tuple[Array, Array]:
+        if isinstance(task.domain, Bounded):
+            w, index = task.domain.vertex(gradient)
+        else:
+            _, index = least(task.objective.diagonal / 2 + task.objective.c)
+            w = (jnp.arange(n, dtype=jnp.int32) == index).astype(gradient.dtype)
+        return _pivot(task, vertex_face(w, index, capacity), w)
+
+    w, steps = in_blocks(solve, 1)(_task(problem, found, capacity), found.certificate.best.gradient)
+    w = problem.domain.rebalanced(w) if isinstance(problem.domain, Bounded) else w
+    return Proposed.final(w, memory, steps)
 
 
-def _from_vertex(task: _Task, gradient: Array) -> tuple[Array, Array]:
-    objective, domain, n = task.objective, task.domain, len(gradient)
-    assert isinstance(objective, DenseQuadratic)
-    if isinstance(domain, Bounded):
-        w, index = domain.vertex(gradient)
-    else:
-        _, index = least(objective.diagonal / 2 + objective.c)
-        w = (jnp.arange(n, dtype=jnp.int32) == index).astype(gradient.dtype)
-    return _pivot(task, vertex_face(w, index, min(n, _SMALL_FACE)), w)
+def _from_best(problem: Problem, found: Findings, memory: Any) -> Proposed:
+    """Solves for the step d from the best point, as in iterative refinement.
+
+    The gradient g + Qd then has no more rounding error than d is large.
+    """
+    domain, Q, (w, _, g, *_) = problem.domain, problem.objective.Q, found.certificate.best
+    steps_from = Bounded(domain.lower - w, domain.upper - w, jnp.zeros(1, w.dtype), (0,))
+    task = _task(problem, found, min(len(w), LARGE_FACE))
+    (free,) = reduce_together([(domain.margin(w) > 0).astype(w.dtype)])
+    limit = jnp.where(free <= LARGE_FACE, task.limit, 0)
+    task = task._replace(objective=DenseQuadratic(Q, g), domain=steps_from, limit=limit)
+    # A batch holds one face at a time.
+    d, steps = jax.custom_batching.sequential_vmap(jax.jit(_from_zero))(task)
+
+    bound = model_bound(domain, w, g, d, problem.objective.matvec(d))
+    # The terms of wᵀQw may cancel, and their rounding errors add up as a random walk does.
+    noise = problem.eps * dot(w * w, abs(problem.objective.diagonal))
+    new = jnp.where(d >= steps_from.upper, domain.upper, w + d)
+    new = jnp.where(d <= steps_from.lower, domain.lower, new)
+    return Proposed.final(domain.rebalanced(new), memory, steps, bound=bound, noise=noise)
 
 
-def large_face(problem: Problem, certificate: Certificate) -> Attempt:
-    """From the best point, if at most 1,024 of its weights are free."""
-    w = certificate.best.w
-    capacity = min(len(w), LARGE_FACE)
-    task = _task(problem, certificate, 3 * capacity + 16)
-    fits = jnp.sum(problem.domain.margin(w) > 0) <= capacity
-    task = task._replace(limit=jnp.where(fits, task.limit, 0))
-    return Attempt.of(
-        *where_needed(task.limit > 0, lambda: _from_point(task, w), (w, 0 * task.limit))
-    )
+def _from_zero(task: _Task) -> tuple[Array, Array]:
+    objective, domain, zero = task.objective, task.domain, jnp.zeros_like(task.objective.c)
+
+    def solve() -> tuple[Array, Array]:
+        # A face needs one weight, even at a vertex.
+        _, freest = least(jnp.where(domain.lower < domain.upper, -domain.margin(zero), jnp.inf))
+        free = (domain.margin(zero) > 0) | (jnp.arange(len(zero), dtype=jnp.int32) == freest)
+        face = face_of(objective, zero, free, min(len(zero), LARGE_FACE), task.scale)
+        return _pivot(task, face, zero)
+
+    return cond(task.limit > 0, solve, (zero, 0 * task.limit))
 
 
-def _from_point_alone(task: _Task, w: Array) -> tuple[Array, Array]:
-    def attempt() -> tuple[Array, Array]:
-        free = task.domain.margin(w) > 0
-        if isinstance(task.domain, Bounded):  # A face needs one weight, even at a vertex.
-            _, freest = least(jnp.where(task.domain.width > 0, -task.domain.margin(w), jnp.inf))
-            free |= jnp.arange(len(w), dtype=jnp.int32) == freest
-        face = face_of(task.objective, w, free, min(len(w), LARGE_FACE), task.scale)
-        return _pivot(task, face, w)
-
-    return cond(task.limit > 0, attempt, (w, jnp.zeros_like(task.limit)))
-
-
-_from_point = jax.custom_batching.sequential_vmap(_from_point_alone)  # One face's memory at a time.
+from_vertex, active_set = Method(_from_vertex), Method(_from_best)
 
 
 class _Pivoting(NamedTuple):
@@ -100,7 +121,7 @@ class _Held(NamedTuple):
     free: Array
     product: Array
 
-    def changed(self, objective: Quadratic, i: Array, happens: Array, weight: Any) -> "_Held":
+    def changed(self, objective: DenseQuadratic, i: Array, happens: Array, weight: Any) -> "_Held":
         """After weight i has joined the face, with 0 here, or has left it for a bound."""
         here = happens & (jnp.arange(len(self.w), dtype=jnp.int32) == i)
         product = self.product + jnp.where(happens, weight - self.w[i], 0) * objective.row(i)
@@ -116,11 +137,10 @@ class _Prices(NamedTuple):
 
 def _price(task: _Task, face: Face, held: _Held | None, pivot: Array) -> _Prices:
     objective, domain = task.objective, task.domain
-    product = objective.face_matvec(face.slots, face.x)
+    product = face_matvec(objective, face.slots, face.x)
     if held is None:
         level, best = least(product + objective.c)
         return _Prices(best, product, level, None)
-    assert isinstance(domain, Bounded)
     product += held.product
     level = (product + objective.c)[pivot]
     reduced = product + objective.c - level
@@ -135,7 +155,7 @@ def _price(task: _Task, face: Face, held: _Held | None, pivot: Array) -> _Prices
 
 def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
     """Steps until the gap meets the goal, the slots are full or rounding error stops progress."""
-    objective, domain, scale, goal, limit = task
+    objective, domain, scale, target, limit = task
     n, eps, bounded = len(w), float(jnp.finfo(w.dtype).eps), isinstance(domain, Bounded)
     position = jnp.arange(len(face.slots), dtype=jnp.int32)
 
@@ -159,17 +179,16 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         # new column. On the standard simplex that point is w itself, whose product is at hand.
         base, image, lower, upper = x, product, jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
         if held is not None:
-            base, image = (slots == pivot).astype(x.dtype), objective.entries(pivot, slots)
-            assert isinstance(domain, Bounded)
+            base, image = (slots == pivot).astype(x.dtype), entries(objective, pivot, slots)
             lower = jnp.where(used, take(domain.lower, slots), 0)
             upper = jnp.where(used, take(domain.upper, slots), 0)
             x = jnp.where(entering, held.w[best], x)
-        row = objective.entries(best, slots)
+        row = entries(objective, best, slots)
         edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
-        sizes = (x - lower) * (abs(product) + abs(c)), unit * abs(row) + base * abs(image)
+        sizes = abs(x) * (abs(product) + abs(c)), (unit + base) * (abs(row) + abs(image))
         terms = base * reduced, edge * reduced, base * bent, edge * bent, *sizes
-        sums = reduce_together([*terms, unit, outside.astype(x.dtype)])
-        mean, slope, middle, curvature, rounding, magnitude, enters, wants = sums
+        sums = reduce_together([*terms, unit, outside.astype(x.dtype), used.astype(x.dtype)])
+        mean, slope, middle, curvature, rounding, magnitude, enters, wants, count = sums
         bent, slopes = dot(bent - middle, Z), dot(reduced - mean, Z)
         explained, crossed = reduce_together([bent * bent, bent * slopes])
         curvature = jnp.maximum(curvature - explained, least_curvature(magnitude / scale))
@@ -185,7 +204,7 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
         Z, total = exchanged(Z, column, unit, leaving, first, moved)
 
         gap = mean if bound is None else bound / scale
-        going = state.going & (gap * scale > jnp.maximum(goal.at(eps * rounding), eps * rounding))
+        going = state.going & (gap * scale > target.at(eps * rounding))
         going &= (state.steps < limit) & (enters == wants) & (state.idle < _PATIENCE)
         going &= jnp.isfinite(total) if bounded else total > 0.5
         # A weight that enters and leaves at once, or a mere refinement, is rounding at work.
@@ -196,7 +215,7 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
             held = held.changed(objective, best, going & (enters > 0), 0)
             held = held.changed(objective, slots[first], going & blocked, wall[first])
             # A face of one weight is a point, and so is minimized.
-            blocked &= jnp.sum(used) > 2
+            blocked &= count > 2
         slots = jnp.where(going, jnp.where(leaving, n, slots), state.face.slots)
         x = jnp.where(going, moved if bounded else moved / total, state.face.x)
         return _Pivoting(
@@ -205,9 +224,9 @@ def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
 
     zero, held = jnp.zeros_like(limit), None
     if bounded:
-        free = objective.scatter(face.slots, (face.slots < n).astype(w.dtype)) > 0
+        free = scatter((face.slots < n).astype(w.dtype), face.slots, n) > 0
         held = _Held(jnp.where(free, 0, w), free, objective.matvec(jnp.where(free, 0, w)))
     start = _Pivoting(face, held, jnp.array(False), zero, zero, limit > 0)
     end = packed_while_loop(lambda state: state.going, step, start)
-    w = objective.scatter(*end.face[:2])
-    return w if end.held is None else rebalanced(domain, w + end.held.w), end.steps
+    w = scatter(end.face.x, end.face.slots, n)
+    return w if end.held is None else w + end.held.w, end.steps

@@ -5,7 +5,7 @@ guess that proved wrong, all at once. That takes three to six rounds on most pro
 cycle, and it needs each face's Hessian to be definite.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,23 +13,24 @@ from jax import Array
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import packed_while_loop
 from mirrorjax._plumbing.fused import reduce_together
-from mirrorjax._plumbing.linalg import solve_principal
+from mirrorjax._plumbing.linalg import LARGEST_UNROLLED, solve_principal
 from mirrorjax.geometry.internal import Domain
-from mirrorjax.solvers._certificate import Attempt, Certificate, steps_left
-from mirrorjax.solvers._methods.crossover import rebalanced
+from mirrorjax.solvers._methods import Findings, Method, Proposed
 from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._problem import Problem
 
-_ROUNDS = 14
+TINY_BLOCK = 128
+_ROUNDS = 14  # By then it is most likely cycling.
+_NEARLY = 0.2  # The share of the mass that two trial steps may put beyond the bounds.
 
 
-def expects_dense_support(problem: Problem, certificate: Certificate) -> Array:
+def expects_dense_support(problem: Problem, found: Findings) -> Array:
     """Whether two conjugate gradient steps from the centre, ignoring bounds, nearly obey them."""
-    objective, domain, centre = problem.objective, problem.domain, certificate.best
-    assert isinstance(objective, DenseQuadratic)
+    objective, domain, centre = problem.objective, problem.domain, found.certificate.best
+    unit = found.certificate.reference
     free = problem.movable.astype(centre.w.dtype)
-    residual = -free * centre.gradient / certificate.reference
-    product = free * objective.matvec(residual) / certificate.reference
+    residual = -free * centre.gradient / unit
+    product = free * objective.matvec(residual) / unit
     square, curvature, total, spread, count = reduce_together(
         [residual * residual, residual * product, product, product * product, free]
     )
@@ -37,20 +38,24 @@ def expects_dense_support(problem: Problem, certificate: Certificate) -> Array:
     second = residual - length * (product - free * total / count)
     second_square = length**2 * (spread - total**2 / count) - square
     direction = second + (second_square / square) * residual
-    (bend,) = reduce_together([direction * objective.matvec(direction) / certificate.reference])
+    (bend,) = reduce_together([direction * objective.matvec(direction) / unit])
     w = centre.w + length * residual + (second_square / bend) * direction
     (outside,) = reduce_together([abs(w - domain.clip(w))])
-    return jnp.all(outside < 0.2 * domain.mass)
+    return jnp.all(outside < _NEARLY * domain.mass)
 
 
-def block_pivoting(problem: Problem, certificate: Certificate) -> Attempt:
-    limit, w = jnp.minimum(steps_left(problem, certificate), _ROUNDS), certificate.best.w
+def _propose(problem: Problem, found: Findings, memory: Any) -> Proposed:
+    """The weights are NaN if it fails."""
+    limit, w = jnp.minimum(found.steps_left(problem), _ROUNDS), found.certificate.best.w
     # Vector instructions run across the instances of a block, which only tiny systems need.
-    width = 128 if len(w) <= 16 else 1
-    new, steps = in_blocks(_pivot, width)(
+    width = TINY_BLOCK if len(w) <= LARGEST_UNROLLED else 1
+    w, steps = in_blocks(_pivot, width)(
         problem.objective, problem.domain, w, problem.movable, limit
     )
-    return Attempt.of(jnp.where(steps > 0, new, w), steps)
+    return Proposed.final(w, memory, steps)
+
+
+block_pivoting = Method(_propose)
 
 
 class _Round(NamedTuple):
@@ -90,4 +95,4 @@ def _pivot(
 
     start = _Round(w, movable, jnp.zeros_like(limit), limit > 0)
     end = packed_while_loop(lambda r: r.going, round_, start)
-    return rebalanced(domain, end.w), end.steps
+    return domain.rebalanced(end.w), end.steps

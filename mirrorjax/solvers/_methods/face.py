@@ -1,7 +1,8 @@
 """A face of the domain with its inverse Hessian, for the active-set method.
 
-The face has a fixed number of slots. Its inverse Hessian is held as ZZᵀ, where the columns of Z
-sum to 0. Both adding and dropping a weight are rank-one changes of Z.
+The face has a fixed number of slots. If there are n, weight i can be in slot i only, which spares
+all indexing. The inverse Hessian is held as ZZᵀ, where the columns of Z sum to 0. Both adding and
+dropping a weight are rank-one changes of Z (Goldfarb and Idnani, 1983).
 """
 
 from typing import NamedTuple
@@ -11,13 +12,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import dot, reduce_together
-from mirrorjax.solvers._objectives import Quadratic, take
+from mirrorjax.solvers._objectives import DenseQuadratic
 
 
 class Face(NamedTuple):
     slots: Array  # The free weights. Unused slots hold n, and have 0 in x and Z's row and column.
     x: Array
     Z: Array
+
+
+def take(x: Array, slots: Array) -> Array:
+    """`x` on a face. Unused slots repeat the last entry."""
+    return x if len(slots) == len(x) else jnp.take(x, slots, axis=0, mode="clip")
+
+
+def scatter(x: Array, slots: Array, n: int) -> Array:
+    """The whole vector that is `x` on a face."""
+    return x if len(slots) == n else jnp.zeros(n, x.dtype).at[slots].set(x, mode="drop")
+
+
+def face_matvec(objective: DenseQuadratic, slots: Array, x: Array) -> Array:
+    """Qw for the w that is `x` on a face."""
+    whole = len(slots) == len(objective.c)
+    return objective.matvec(x) if whole else objective.combined_rows(slots, x)
+
+
+def entries(objective: DenseQuadratic, row: Array, slots: Array) -> Array:
+    """Q[row, slots]. What it gives for an unused slot has no meaning."""
+    whole = len(slots) == len(objective.c)
+    return objective.row(row) if whole else objective.Q.at[row, slots].get(mode="clip")
 
 
 def vertex_face(w: Array, index: Array, capacity: int) -> Face:
@@ -27,21 +50,25 @@ def vertex_face(w: Array, index: Array, capacity: int) -> Face:
     return Face(jnp.where(used, index, len(w)), jnp.where(used, w[index], 0), Z)
 
 
-def face_of(objective: Quadratic, w: Array, free: Array, capacity: int, scale: Array) -> Face:
+def face_of(objective: DenseQuadratic, w: Array, free: Array, capacity: int, scale: Array) -> Face:
     """The face of the `free` weights, which must fit, by one Cholesky factorization."""
     if capacity == len(w):
         slots = jnp.where(free, jnp.arange(capacity, dtype=jnp.int32), capacity)
+        block = objective.Q
     else:
         slots = jnp.nonzero(free, size=capacity, fill_value=len(w))[0].astype(jnp.int32)
+        block = objective.Q.at[slots[:, None], slots].get(mode="clip")
     used = (slots < len(w)).astype(w.dtype)
-    block, index = objective.block(slots) / scale, jnp.arange(capacity)
+    block, index = block / scale, jnp.arange(capacity)
     sums = dot(used, block)
-    size, total, largest = reduce_together([used, used * sums], [-used * abs(block[index, index])])
+    lows = [-used * abs(x) for x in (block[index, index], sums)]
+    size, total, low_diagonal, low_sum = reduce_together([used, used * sums], lows)
+    largest = -low_diagonal - low_sum / size  # A matrix of distances has a diagonal of 0.
     # The block is centred on both sides. A constant then fills in the direction that leaves the
     # simplex, and a ridge covers the rounding error of a singular block.
-    means = sums / size - (total / size**2 - largest / size) / 2
+    means = sums / size - (total / size**2 + largest / size) / 2
     hessian = jnp.outer(used, used) * (block - means[:, None] - means[None, :])
-    hessian += jnp.diag(1 - used + least_curvature(-largest * jnp.sqrt(size)))
+    hessian += jnp.diag(1 - used + least_curvature(largest * jnp.sqrt(size)))
     lower = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
     basis = jnp.diag(used) - jnp.outer(used, used) / size
     Z = jax.lax.linalg.triangular_solve(lower, basis, lower=True, transpose_a=True)

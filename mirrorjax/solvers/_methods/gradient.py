@@ -1,186 +1,111 @@
-"""Spectral mirror steps: Barzilai–Borwein rates, with the loss's values for the line search.
+"""Spectral projected gradient steps (Birgin, Martínez and Raydan, 2000), in any link's geometry.
 
-Every step costs one gradient, computed afresh. Steps go on for as long as each window of them
-cuts the gap tenfold.
+    w⁺ = Π(w − η·g)
+
+η alternates between Barzilai and Borwein's two rates. A step is accepted if the loss stays under
+a fading maximum of its past, and else η is cut. The turn lasts for as long as each window of steps
+cuts the residual tenfold.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import packed_while_loop, select
+from mirrorjax._plumbing.control import computed_once
 from mirrorjax._plumbing.fused import ratio, reduce_together
 from mirrorjax.geometry.internal import Setup, Standard, project_from
-from mirrorjax.links import Tsallis
-from mirrorjax.links.internal import MirrorMap
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
-from mirrorjax.solvers._callback import report
-from mirrorjax.solvers._certificate import Attempt, Certificate, blur, reached, steps_left
-from mirrorjax.solvers._objectives import DenseQuadratic, Smooth
-from mirrorjax.solvers._points import Point, evaluate, improves, secant
+from mirrorjax.solvers._methods import Findings, Proposal
+from mirrorjax.solvers._points import Point, Secant
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._product import each_part
 
-_GROWTH = 30.0
-_PATIENCE = 20  # Steps without a better point that show a small gap to be rounding error.
+_GROWTH = 30.0  # Of the rate, along a line without curvature.
+_WINDOW_GAIN = 10
+_PATIENCE = 20  # Steps without a better point that show a small residual to be rounding error.
+_SMALL = 256  # In rounding errors.
 
 
-class _Geometry(NamedTuple):
-    mobilities: Callable[[Array], list[Array]]  # One for each link to choose among.
-    step: Callable[[Array, Array, Array], Array]  # From the weights, the update and the choice.
-    window: int
+class Descent(NamedTuple):
+    window: int  # About as many steps as the next method costs to set up.
+    mirrored: bool = False  # Whether it steps in the geometry of the user's link.
 
 
-def euclidean(problem: Problem, certificate: Certificate) -> Attempt:
-    """Projected gradient steps. Their window is about what the next method costs to set up."""
-    domain, n = problem.domain, len(problem.centre)
-
-    def step(w: Array, u: Array, _: Array) -> Array:
-        if not isinstance(domain, Standard):
-            return each_part(domain, lambda part, y: part.project(y), w + u)
-        # As u has mean 0, the projection's level is near 0. A long step needs it nearer the top.
-        top = -reduce_together(minima=[-u])[0]
-        return project_from(w + (u - top), jnp.maximum(-top, -1), (0,))
-
-    if isinstance(problem.objective, Smooth):
-        window = 12 if n <= 1024 else 50
-    elif isinstance(problem.objective, DenseQuadratic):
-        window = 1 if n <= 128 else min(n, 1024) // 4
-    else:
-        window = 50 + min(n, 1024)
-    return _descend(problem, certificate, _Geometry(lambda w: [jnp.ones_like(w)], step, window))
-
-
-def given_link(problem: Problem, certificate: Certificate) -> Attempt:
-    """Steps in the geometry that the user asked for."""
-    f, domain = problem.link, problem.domain
-    assert f is not None
-
-    def mobilities(w: Array) -> list[Array]:
-        return [each_part(domain, lambda part, w: Setup(f, part).mobility(w), w)]
-
-    def step(w: Array, u: Array, _: Array) -> Array:
-        return each_part(domain, lambda part, *x: Setup(f, part).lasting_step(*x), w, u)
-
-    return _descend(problem, certificate, _Geometry(mobilities, step, 100))
-
-
-def picked_link(problem: Problem, certificate: Certificate) -> Attempt:
-    """Steps with the Tsallis link that has fitted best lately."""
-    domain = problem.domain
-
-    def step(w: Array, u: Array, choice: Array) -> Array:
-        f = MirrorMap(Tsallis(jnp.asarray(bb.CANDIDATES, w.dtype)[choice]))
-        return each_part(
-            domain, lambda part, *x: Setup(f, part, entmax=True).lasting_step(*x), w, u
-        )
-
-    geometry = _Geometry(lambda w: bb.mobilities(w - domain.origin), step, 500)
-    return _descend(problem, certificate, geometry)
-
-
-class _Descent(NamedTuple):
-    point: Point
-    rates: list[Array]
-    scores: list[Array]
+class Memory(NamedTuple):
+    unit: Array  # Of gradients, so that no square of one overflows.
+    rate: Array
     allowance: Array
-    best: Point  # Without its gradient.
-    height: Array  # Of the point above the best.
-    since_best: Array
-    milestone: Array  # The best gap when the window began.
+    milestone: Array  # The best residual when the window began.
     steps: Array
-    concavity: Array
-    going: Array
+    idle: Array
 
 
-def _descend(problem: Problem, certificate: Certificate, geometry: _Geometry) -> Attempt:
-    domain, first, limit = problem.domain, certificate.best, steps_left(problem, certificate)
-    largest = float(jnp.finfo(first.w.dtype).max) ** 0.5
-    # Rates are in units of this, so that no square of a gradient overflows.
-    scale = jnp.where(
-        first.gap > 0, jnp.minimum(first.gap, jnp.fmax(certificate.reference, first.rounding)), 1
-    )
+def blank(zero: Array) -> Memory:
+    return Memory(zero, zero, zero, zero, jnp.int32(0), jnp.int32(0))
 
-    def step(d: _Descent) -> _Descent:
-        old, rates, scores = d.point, jnp.stack(d.rates), jnp.stack(d.scores)
-        choice = jnp.argmax(scores) if len(scores) > 1 else jnp.int32(0)
-        update = jnp.clip(-rates[choice] * (old.gradient / scale), -largest, largest)
-        new = evaluate(problem, geometry.step(old.w, update, choice))
 
-        s, y, free = new.w - old.w, (new.gradient - old.gradient) / scale, domain.margin(new.w) > 0
-        terms = [
-            x for m in geometry.mobilities(old.w + s / 2) for x in bb.secant_terms(s, y, m, free)
-        ]
-        line, sums = secant(problem, old, new, certificate.reference, terms)
-        long, short = bb.secant_rates(
-            line.curvature / scale, [jnp.stack(sums[i::4]) for i in range(4)]
-        )
-        kept = bb.acceptable(line.rise, line.slope, d.allowance) | (line.length == 0)
-        kept &= d.going & jnp.isfinite(new.gap)
-        onward = bb.after_acceptance(rates, long, short, _GROWTH)
-        rates = jnp.minimum(jnp.where(kept, onward, bb.after_rejection(rates, long)), largest)
+def step(
+    problem: Problem,
+    descent: Descent,
+    old: Memory,
+    before: Findings,
+    found: Findings,
+    point: Point,
+    line: Secant,
+    begins: Array,
+) -> tuple[Proposal, Memory]:
+    """The next step, given the `point` that the last one led to. If it `begins`, there was none."""
+    domain, iterate, best = problem.domain, found.iterate, found.certificate.best
+    largest = float(jnp.finfo(best.w.dtype).max) ** 0.5
 
-        height = jnp.where(kept, d.height + line.rise, d.height)
-        better = kept & improves(problem, d.best, new.gap, height, blur(problem, certificate))
-        best = select(better, _without_gradient(new), d.best)
-        steps, since_best = (
-            d.steps + d.going.astype(jnp.int32),
-            jnp.where(better, 0, d.since_best + 1),
-        )
-        report(
-            problem.callback,
-            d.going & (steps % 10 == 0),
-            certificate.steps + steps,
-            best.value,
-            best.gap,
-        )
-
-        concavity = jnp.where(d.going, jnp.fmax(d.concavity, line.concavity), d.concavity)
-        window_ends = steps % geometry.window == 0
-        going = d.going & (steps < limit) & ~reached(problem, certificate, best.gap, best.rounding)
-        going &= ~(window_ends & (best.gap > d.milestone / 10))
-        going &= (since_best < _PATIENCE) | (best.gap > 64 * best.rounding)
-        going &= isinstance(problem.objective, Smooth) | (concavity == 0)
-        return _Descent(
-            point=select(kept, new, old),
-            rates=list(rates),
-            scores=list(bb.rescored(scores, long, short, kept)) if len(scores) > 1 else d.scores,
-            allowance=jnp.where(kept, bb.next_allowance(d.allowance, line.rise), d.allowance),
-            best=best,
-            height=jnp.where(better, 0, height),
-            since_best=since_best,
-            milestone=jnp.where(window_ends, best.gap, d.milestone),
-            steps=steps,
-            concavity=concavity,
-            going=going,
-        )
+    s, y = point.w - before.iterate.w, (point.gradient - before.iterate.gradient) / old.unit
+    mobility = _mobility(problem, descent, jnp.where(begins, iterate.w, point.w - s / 2))
+    terms = bb.secant_terms(s, y, mobility, domain.margin(point.w) > 0)
+    *sums, mass, total_mobility = reduce_together([*terms, problem.centre - domain.lower, mobility])
+    long, short = bb.secant_rates(line.curvature / old.unit, sums)
+    onward = bb.after_acceptance(old.rate, long, short, _GROWTH)
+    rate = jnp.where(found.trial.accepted, onward, bb.after_rejection(old.rate, long))
+    faded = bb.next_allowance(old.allowance, line.rise)
+    allowance = jnp.where(found.trial.accepted, faded, old.allowance)
 
     # The first step moves a weight by about its own size.
-    reach = scale / jnp.maximum(first.gap, certificate.reference)
-    rates = [
-        reach * ratio(jnp.sum(first.w - domain.lower), jnp.sum(m), 1)
-        for m in geometry.mobilities(first.w)
-    ]
-    zero, count = jnp.zeros_like(scale), jnp.zeros_like(limit)
-    start = _Descent(
-        first,
-        rates,
-        [zero] * len(rates),
-        zero,
-        _without_gradient(first),
-        zero,
-        count,
-        first.gap,
-        count,
-        zero,
-        limit > 0,
+    unit = jnp.where(best.gap > 0, jnp.fmin(best.gap, found.certificate.reference), 1)
+    reach = unit / jnp.fmax(best.gap, found.certificate.reference)
+    first = reach * ratio(mass, total_mobility, 1)
+
+    steps = jnp.where(begins, 0, old.steps + 1)
+    window_ends = steps % descent.window == 0
+    idle = jnp.where(begins | (best.residual != before.certificate.best.residual), 0, old.idle + 1)
+    slow = window_ends & ~begins & ~(_WINDOW_GAIN * best.residual <= old.milestone)
+    blurred = (idle >= _PATIENCE) & (best.residual <= _SMALL * best.rounding)
+    new = Memory(
+        unit=jnp.where(begins, unit, old.unit),
+        rate=jnp.minimum(jnp.where(begins, first, rate), largest),
+        allowance=jnp.where(begins, 0, allowance),
+        milestone=jnp.where(window_ends, best.residual, old.milestone),
+        steps=steps,
+        idle=idle,
     )
-    end = packed_while_loop(lambda d: d.going, step, start)
-    return Attempt.of(end.best.w, end.steps, end.concavity)
+    new, last = computed_once((new, slow | blurred))
+    update = jnp.clip(-new.rate * (iterate.gradient / new.unit), -largest, largest)
+    w = _moved(problem, descent, iterate.w, update)
+    return Proposal(w, new.allowance, last), new
 
 
-def _without_gradient(point: Point) -> Point:
-    """Spares the loop a copy of it at every step."""
-    return point._replace(gradient=point.gradient[:0])
+def _mobility(problem: Problem, descent: Descent, w: Array) -> Array:
+    f = problem.link
+    if descent.mirrored and f is not None:
+        return each_part(problem.domain, lambda part, w: Setup(f, part).mobility(w), w)
+    return jnp.ones_like(w)
+
+
+def _moved(problem: Problem, descent: Descent, w: Array, u: Array) -> Array:
+    domain, f = problem.domain, problem.link
+    if descent.mirrored and f is not None:
+        return each_part(domain, lambda part, *x: Setup(f, part).lasting_step(*x), w, u)
+    if not isinstance(domain, Standard):
+        return domain.project(w + u)
+    # As u has mean 0, the projection's level is near 0. A long step needs it nearer the top.
+    top = -reduce_together(minima=[-u])[0]
+    return project_from(w + (u - top), jnp.maximum(-top, -1), (0,))

@@ -1,192 +1,237 @@
-"""A primal–dual interior Newton method, which finishes what first-order steps cannot.
+"""A primal–dual interior Newton method (Nocedal and Wright, Numerical Optimization, chapter 19).
 
-It follows the barrier's central path. Then it crosses over: it pins the weights that are heading
-for a bound to that bound and goes on with the rest, releasing any that the loss will not have
-there, as an entropy will not.
+Each bound has a slack s and a multiplier z. A step d aims at the point where every s·z is μ:
+
+    (H + Σ z/s)·d = −(g − Σ μ/s),      dz = μ/s − z − z·ds/s
+
+It is shortened until it lowers the barrier function f − μ Σ ln s. Then μ is cut. The iterates never
+reach a bound, so near the end each step is preceded by a guess that does, the `_crossover`. Once
+steps gain nothing, the method comes to rest and measures the rounding error of the value.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import select, while_loop
-from mirrorjax.solvers._callback import report
-from mirrorjax.solvers._certificate import (
-    Attempt,
-    Certificate,
-    inactive,
-    reached,
-    steps_left,
-    supersedes,
-    target,
-)
-from mirrorjax.solvers._methods.barrier import Barrier, Iterate, first_iterate, newton_step
-from mirrorjax.solvers._methods.crossover import rebalanced
-from mirrorjax.solvers._points import Point, evaluate, secant, tie
+from mirrorjax._plumbing.control import computed_once, select
+from mirrorjax._plumbing.fused import ratio, reduce_together, scattered
+from mirrorjax.solvers._certificate import Outcome, goal, model_bound
+from mirrorjax.solvers._methods import Findings, Method, Proposal, Proposed, newton_system
+from mirrorjax.solvers._points import tie
 from mirrorjax.solvers._problem import Problem
 
-_MOST_STEPS = 200
-_CENTRING = 0.03  # After a full step, the next aims at this fraction of the mean complementarity.
-_PATIENCE = 3  # Steps in a row that rounding error spoils, before it stops.
-_CROSSOVERS = 5
+_INWARD = 1e-3, 0.5  # The least and the largest share of the way into the interior to begin at.
+_UPHILL = 100  # How many gaps that may cost. The loss need not be reasonable all over the interior.
+_TO_BOUNDARY = 0.995  # How much of the way to a bound a step may go.
+_BACKTRACK = 3  # The factor by which a step that was turned down is cut,
+_SHORTEST = 1e-9  # until it is this share of Newton's.
+_CENTRING = 0.03, 0.5  # The share of the mean s·z to aim at, after a full step and a blocked one.
+_FIRST_STRIDE = 0.7  # The first step aims as if the one before had been this long.
+_LEAD = 0.003  # Σ s·z stays above this share of the decrement, or steps would jam at the boundary.
+_RESOLVED = 1024  # Ulps of its bound, from which on a weight shows its slack well enough.
+_PROGRESS = 0.7  # A step must cut the residual or Σ s·z to this share, or lower the value.
+_NEGLIGIBLE = 0.01  # The share of a quantity that is not worth another step.
+_ENDGAME = 1e3  # Crossovers begin with Σ s·z this many times above the goal, or below the gap.
+_PATIENCE = 3  # Steps in a row without progress, before it comes to rest.
+_SAMPLES = 3  # Of the value's rounding error.
+_MOST_STEPS = 200  # In one turn.
 
 
-class _Progress(NamedTuple):
-    best: Point
-    steps: Array
-    limit: Array
-    concavity: Array
+class _Barrier(NamedTuple):
+    """Its arrays have a row for the lower bounds and, if there can be caps, one for the upper."""
+
+    bounds: Array
+    signs: Array  # How each row of slacks changes with the weights.
+    present: Array  # Marks the bounds that leave room, and that a weight could reach.
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Barrier":
+        domain, zero = problem.domain, jnp.zeros_like(problem.centre)
+        rows = 2 if jax.tree.leaves(domain) else 1
+        lower, upper = zero + domain.lower, zero + domain.upper
+        present = [lower < upper, (lower < upper) & (upper - lower < domain.mass)]
+        signs = jnp.array([[1], [-1]][:rows], zero.dtype)
+        return cls(jnp.stack([lower, upper][:rows]), signs, jnp.stack(present[:rows]))
+
+    def slack(self, w: Array) -> Array:
+        return jnp.where(self.present, self.signs * (w[None] - self.bounds), 1)
+
+    def summed(self, x: Array) -> Any:
+        """Over the bounds of each weight."""
+        return sum(jnp.where(self.present, x, 0))
 
 
-class _Crossing(NamedTuple):
-    iterate: Iterate
-    unpinned: Iterate  # The end of the central path, to which a released weight returns.
-    refused: Array  # Marks the weights that have been released.
-    progress: _Progress
-    rounds: Array
-    going: Array
+class _Step(NamedTuple):
+    """A Newton step from the iterate. Costs are in units of `_Memory.unit`."""
+
+    slack: Array  # Kept apart from the weights, in which it could round to 0 beside a bound.
+    dual: Array
+    d: Array
+    mean: Array  # Of s·z.
+    mu: Array
+    decrement: Array
+    length: Array  # As a share of d.
+    dual_length: Array
 
 
-def interior_newton(problem: Problem, certificate: Certificate) -> Attempt:
-    barrier = Barrier.of(problem, certificate)
-    limit = jnp.minimum(steps_left(problem, certificate), _MOST_STEPS)
-
-    def cross(c: _Crossing) -> _Crossing:
-        now, progress = _follow(barrier, c.iterate, c.refused, c.progress, c.going)
-        unpinned, released = select(c.rounds == 0, now, c.unpinned), _released(barrier, now)
-        refused = c.refused | released
-        heading = _heading_for_bound(barrier, now) & ~(refused | now.pinned)[None]
-        going = c.going & (jnp.any(released) | jnp.any(heading))
-        going &= (c.rounds < _CROSSOVERS) & (progress.steps < limit)
-        new = _repinned(barrier, now, unpinned, released, heading)
-        progress = _noted(barrier, progress, new.point, going)
-        return _Crossing(new, unpinned, refused, progress, c.rounds + 1, going)
-
-    start = first_iterate(barrier, limit > 0)
-    progress = _Progress(certificate.best, 0 * limit, limit, jnp.zeros_like(barrier.scale))
-    first = _Crossing(start, start, start.pinned, progress, jnp.int32(0), limit > 0)
-    end = while_loop(lambda c: c.going, cross, first).progress
-    return Attempt.of(end.best.w, end.steps, end.concavity, crossed_over=end.steps > 0)
-
-
-class _Following(NamedTuple):
-    iterate: Iterate
-    progress: _Progress
-    gap: Array
-    least_gap: Array
+class _Memory(NamedTuple):
+    step: _Step
+    unit: Array
+    bound: Array  # The least `model_bound` since the last progress.
+    noise: Array
+    least_residual: Array
+    steps: Array  # In this turn: −1 before it, and 0 on the way into the interior.
     idle: Array
-    going: Array
+    guessing: Array  # Whether the proposal is a crossover.
+    hard: Array  # As in `newton_system.solve`.
 
 
-def _follow(
-    barrier: Barrier, start: Iterate, refused: Array, progress: _Progress, going: Array
-) -> tuple[Iterate, _Progress]:
-    """Newton steps until the weights that are not pinned are optimal, or rounding takes over."""
-    problem, certificate, scale = barrier.problem, barrier.certificate, barrier.scale
-    active = barrier.present & ~start.pinned[None]
-    count = jnp.maximum(jnp.sum(active, dtype=scale.dtype), 1)
-
-    def inexact(point: Point, gap: Array) -> Array:
-        """Marks weights that may not be 0 but are tiny. They need steps that the gap does not."""
-        return refused & inactive(problem, certificate, point._replace(gap=gap))
-
-    def unfinished(point: Point, gap: Array, progress: _Progress) -> Array:
-        # Only the best point will be returned, so a small gap does not count at a higher one.
-        best = progress.best
-        higher = (point.value - best.value > tie(problem, best)) & (gap > point.rounding)
-        more = ~reached(problem, certificate, gap, point.rounding) | jnp.any(inexact(point, gap))
-        return (more | higher) & jnp.isfinite(gap) & (progress.steps < progress.limit)
-
-    def step(s: _Following) -> _Following:
-        old = s.iterate
-        products = jnp.where(active, old.slack * old.dual, 0)
-        mean = jnp.sum(products) / count
-        # The barrier must not run far ahead of the steps or the gap, or they jam at the boundary.
-        mu = jnp.clip((1 - old.length) ** 2, _CENTRING, 0.5) * mean
-        mu = jnp.maximum(mu, jnp.minimum(mean, 0.003 * s.gap / scale / count))
-        mu = jnp.where(active, jnp.where(refused[None], jnp.minimum(mu, 1e-3 * products), mu), 0)
-        new, line = newton_step(barrier, old, mu, s.going)
-        new = select(s.going, new, old)
-        point, gap = new.point, _face_gap(problem, new)
-
-        progress = _noted(barrier, s.progress, point, s.going)
-        concavity = jnp.fmax(progress.concavity, jnp.where(s.going, line.concavity, 0))
-        steps = progress.steps + s.going.astype(jnp.int32)
-        progress, best = progress._replace(steps=steps, concavity=concavity), progress.best
-        report(problem.callback, s.going, certificate.steps + steps, best.value, best.gap)
-
-        # Headway is a smaller gap, a lower value, a barrier left to lower or a tiny weight's fall.
-        headway = gap < 0.7 * s.least_gap
-        headway |= line.rise < -4 * tie(problem, point) - 0.01 * gap * line.length
-        held_up = (mean * count * scale > 0.1 * gap) & (gap > 4 * point.rounding)
-        headway |= held_up & (line.length > 0)
-        headway |= jnp.any(inexact(old.point, s.gap) & (point.w < old.point.w / 2))
-        idle = jnp.where(headway, 0, s.idle + 1)
-        going = s.going & unfinished(point, gap, progress) & (idle < _PATIENCE)
-        return _Following(new, progress, gap, jnp.minimum(s.least_gap, gap), idle, going)
-
-    gap = _face_gap(problem, start)
-    going &= unfinished(start.point, gap, progress)
-    first = _Following(start, progress, gap, gap, jnp.int32(0), going)
-    end = while_loop(lambda s: s.going, step, first)
-    return end.iterate, end.progress
+def _memory(problem: Problem) -> _Memory:
+    rows, no = jnp.ones_like(_Barrier.of(problem).bounds), jnp.array(False)
+    one = jnp.ones((), rows.dtype)
+    step = _Step(rows, rows, rows[0], one, one, one, one, one)
+    return _Memory(step, one, one, one, one, jnp.int32(-1), jnp.int32(0), no, no)
 
 
-def _noted(barrier: Barrier, progress: _Progress, point: Point, wanted: Array) -> _Progress:
-    """`progress`, with this point as its best if it is better."""
-    problem, certificate, best = barrier.problem, barrier.certificate, progress.best
-    line, _ = secant(problem, best, point, certificate.reference)
-    better, _ = supersedes(problem, certificate, best, point, line.rise)
-    # At an equal gap the later point is better, since its tiny weights are more accurate.
-    better |= (point.gap <= best.gap) & (line.rise <= tie(problem, best))
-    return progress._replace(best=select(wanted & better, point, best))
+def needs_curvature(found: Findings, memory: _Memory) -> Array:
+    return found.trial.accepted & (memory.steps >= 0) & (memory.idle < _PATIENCE)
 
 
-def _pull(problem: Problem, point: Point) -> Array:
-    """For a weight on a bound, how strongly the gradient pulls it off."""
-    return jnp.where(point.w > problem.domain.lower, point.gradient, -point.gradient)
+def _propose(problem: Problem, found: Findings, old: _Memory) -> Proposed:
+    barrier, domain, best = _Barrier.of(problem), problem.domain, found.certificate.best
+    moved = needs_curvature(found, old) & (found.steps_left(problem) > 0)
+    m = select(old.steps < 0, _entering(problem, barrier, found, old), _turned_down(old))
+    m = computed_once(select(moved, _moved_on(problem, barrier, found, old, moved), m))
 
-
-def _face_gap(problem: Problem, iterate: Iterate) -> Array:
-    """The gap, without what the pinned weights would gain by leaving their bounds."""
-    domain, point = problem.domain, iterate.point
-    g = jnp.where(iterate.pinned & (_pull(problem, point) > 0), 0, point.gradient)
-    gap = jnp.sum(domain.complementarity(point.w, g - domain.multiplier(g)))
-    return gap + 0 * point.gap
-
-
-def _released(barrier: Barrier, iterate: Iterate) -> Array:
-    """Marks the pinned weights that hold up the gap, or all of them if the loss is not finite."""
-    problem, point = barrier.problem, iterate.point
-    accuracy = jnp.maximum(target(problem, barrier.certificate, point.rounding), 2 * point.rounding)
-    accuracy = jnp.maximum(accuracy, _face_gap(problem, iterate))
-    pulled = _pull(problem, point) * problem.domain.mass > accuracy
-    return iterate.pinned & (pulled | jnp.isnan(point.gap))
-
-
-def _heading_for_bound(barrier: Barrier, iterate: Iterate) -> Array:
-    """Marks the bounds whose multiplier, as a share of a typical gradient, exceeds their slack."""
-    domain, point, scale = barrier.problem.domain, iterate.point, barrier.scale
-    bend = jnp.sum(iterate.diagonal * domain.margin(point.w) ** 2)
-    typical = point.rounding / barrier.problem.eps / scale + bend
-    typical = jnp.where(typical > 0, typical, 1) / jnp.sum(point.w - domain.lower)
-    push = barrier.signs * (point.gradient * domain.mass / scale)[None]
-    near = iterate.slack < (0.1 * domain.mass + jnp.zeros_like(point.w))[None]
-    return barrier.present & near & (push > typical * iterate.slack)
-
-
-def _repinned(
-    barrier: Barrier, now: Iterate, unpinned: Iterate, released: Array, heading: Array
-) -> Iterate:
-    w = jnp.where(released, unpinned.point.w, now.point.w)
-    for row, bound in zip(heading, barrier.bounds, strict=True):
-        w = jnp.where(row, bound, w)
-    moved = rebalanced(barrier.problem.domain, w)
-    slack = jnp.where(released[None], unpinned.slack, now.slack)
-    return now._replace(
-        point=evaluate(barrier.problem, moved),
-        slack=jnp.maximum(slack + barrier.signs * (moved - w)[None], slack / 16),
-        dual=jnp.where(released[None], unpinned.dual, now.dual),
-        pinned=(now.pinned & ~released) | jnp.any(heading, 0),
+    step, iterate = m.step, found.iterate
+    (logs,) = reduce_together([barrier.summed(jnp.log1p(step.length * _growth(barrier, step)[0]))])
+    allowance = m.unit * step.mu * logs + tie(problem, iterate)
+    allowance = jnp.where(m.steps > 0, allowance, _UPHILL * (best.gap + m.unit))
+    w = jnp.where(
+        m.guessing, _crossover(barrier, step, iterate.w), iterate.w + step.length * step.d
     )
+
+    # At rest, it measures how the value changes when the weights do in their last place.
+    resting, sampled = m.idle >= _PATIENCE, old.idle >= _PATIENCE
+    noise = jnp.where(sampled, jnp.fmax(old.noise, abs(found.trial.value - best.value)), 0)
+    nudge = 2 * problem.eps * scattered(w, m.idle) * jnp.where(domain.margin(best.w) > 0, best.w, 0)
+    w = domain.rebalanced(jnp.where(resting, best.w + nudge, w))
+
+    last = (m.idle >= _PATIENCE + _SAMPLES) | (m.steps > _MOST_STEPS)
+    proposal = Proposal(w, jnp.where(m.guessing | resting, -jnp.inf, allowance), last)
+    rested = last & resting
+    outcome = Outcome(moved.astype(jnp.int32), jnp.where(rested, m.bound, jnp.inf), noise, rested)
+    steps, idle = jnp.where(last, -1, m.steps), jnp.where(last, 0, m.idle)
+    return Proposed(proposal, outcome, m._replace(noise=noise, steps=steps, idle=idle))
+
+
+def _entering(problem: Problem, barrier: _Barrier, found: Findings, old: _Memory) -> _Memory:
+    """The way from the best point into the interior, as far as its gap warrants."""
+    best, reference, domain = found.certificate.best, found.certificate.reference, problem.domain
+    unit = jnp.fmin(best.residual, reference)
+    d = domain.local(domain.interior(best.w) - best.w, best.w)
+    # Near a minimum the distance to it goes as the root of the gap. Going past it does no harm.
+    length = jnp.clip(_BACKTRACK * jnp.sqrt(ratio(best.gap, reference, 1)), *_INWARD)
+    return old._replace(
+        step=old.step._replace(slack=barrier.slack(best.w), d=d, length=length),
+        unit=jnp.where(unit > 0, unit, 1),
+        bound=jnp.full_like(unit, jnp.inf),
+        least_residual=jnp.full_like(unit, jnp.inf),
+        steps=jnp.zeros_like(old.steps),
+        guessing=jnp.zeros_like(old.guessing),
+    )
+
+
+def _turned_down(m: _Memory) -> _Memory:
+    """After a crossover comes the step itself, and after a step a shorter one."""
+    length = jnp.where(m.guessing, m.step.length, m.step.length / _BACKTRACK)
+    resting = (m.idle >= _PATIENCE) | ~(length > _SHORTEST)
+    idle = jnp.where(resting, jnp.maximum(m.idle + 1, _PATIENCE), m.idle)
+    step = m.step._replace(length=length)
+    return m._replace(step=step, idle=idle, guessing=jnp.zeros_like(m.guessing))
+
+
+def _moved_on(
+    problem: Problem, barrier: _Barrier, found: Findings, old: _Memory, wanted: Array
+) -> _Memory:
+    """Finds the next step, from the point that was accepted."""
+    point, best, unit = found.iterate, found.certificate.best, old.unit
+    step, count = _aimed(problem, barrier, found, old)
+    residual = point.gradient / unit - barrier.summed(barrier.signs * step.mu / step.slack)
+    diagonal, free = barrier.summed(step.dual / step.slack), barrier.present[0]
+    system = newton_system.System(diagonal, free, residual, unit, _NEGLIGIBLE * step.mu)
+    d, Hd, hard = newton_system.solve(problem, point.w, system, old.hard, wanted)
+
+    step = step._replace(d=d)
+    heading = barrier.summed(_heading(barrier, step).astype(d.dtype))
+    growths = [jnp.minimum(x[0], x[-1]) for x in _growth(barrier, step)]
+    slope, headed, *lows = reduce_together([jnp.where(free, residual * d, 0), heading], growths)
+    length, dual_length = (_TO_BOUNDARY / jnp.maximum(-low, _TO_BOUNDARY) for low in lows)
+
+    blur, total = tie(problem, point), unit * count * step.mean
+    progress = point.residual < _PROGRESS * old.least_residual
+    progress |= -found.trial.rise > 4 * blur + _NEGLIGIBLE * unit * old.step.decrement
+    worthwhile = (total > _NEGLIGIBLE * blur) | (best.residual > best.gap)
+    progress |= worthwhile & (step.mean < _PROGRESS * old.step.mean)
+    bound = model_bound(problem.domain, point.w, point.gradient, d, Hd)
+
+    target = jnp.maximum(goal(problem, found.certificate.reference).at(point.rounding), blur)
+    close = unit * count * step.mu < jnp.maximum(_ENDGAME * target, best.gap / _ENDGAME)
+    return old._replace(
+        step=step._replace(decrement=-slope, length=length, dual_length=dual_length),
+        bound=jnp.where(progress, bound, jnp.fmin(old.bound, bound)),
+        least_residual=jnp.minimum(old.least_residual, point.residual),
+        steps=old.steps + 1,
+        idle=jnp.where(progress, 0, old.idle + 1),
+        guessing=close & (headed > 0),
+        hard=hard,
+    )
+
+
+def _aimed(problem: Problem, barrier: _Barrier, found: Findings, m: _Memory) -> tuple[_Step, Array]:
+    """The step with its slacks and multipliers moved along, and a new μ; and how many they are."""
+    point, old, first = found.iterate, m.step, m.steps == 0
+    distance = barrier.slack(point.w)
+    resolved = distance > _RESOLVED * problem.eps * abs(barrier.bounds)
+    slack = jnp.where(resolved, distance, old.slack * (1 + old.length * _growth(barrier, old)[0]))
+    dual = old.dual * (1 + old.dual_length * _growth(barrier, old)[1])
+
+    # The first multipliers are as large as the gradient, and centred.
+    room = jnp.minimum(problem.domain.margin(point.w), abs(point.w) + abs(old.d))
+    products = jnp.where(first, abs(point.gradient) / m.unit * room, barrier.summed(slack * dual))
+    total, count = reduce_together([products, barrier.summed(jnp.ones_like(slack))])
+    mean = ratio(total, count)
+
+    stride = jnp.where(first, _FIRST_STRIDE, jnp.minimum(old.length, old.dual_length))
+    unfinished = jnp.where(first, point.gap / m.unit, old.decrement) - tie(problem, point) / m.unit
+    mu = jnp.clip((1 - stride) ** 2, *_CENTRING) * mean
+    mu = jnp.maximum(mu, jnp.minimum(mean, ratio(_LEAD * unfinished, count)))
+    mean, mu = computed_once((mean, mu))
+    dual = jnp.where(first, mean / slack, dual)
+    return old._replace(slack=slack, dual=dual, mean=mean, mu=mu), count
+
+
+def _growth(barrier: _Barrier, step: _Step) -> tuple[Array, Array]:
+    """ds / s and dz / z."""
+    primal = jnp.where(barrier.present, ratio(barrier.signs * step.d[None], step.slack), 0)
+    dual = jnp.where(barrier.present, ratio(step.mu, step.slack * step.dual) - 1 - primal, 0)
+    return primal, dual
+
+
+def _heading(barrier: _Barrier, step: _Step) -> Array:
+    """Tapia's indicator: a slack bound for 0 halves, and falls faster than its multiplier."""
+    primal, dual = _growth(barrier, step)
+    return (primal < -1 / 2) & (primal < dual)
+
+
+def _crossover(barrier: _Barrier, step: _Step, w: Array) -> Array:
+    """The full step, with the weights that are heading for a bound exactly on it."""
+    w += step.d
+    for heading, bound in zip(_heading(barrier, step), barrier.bounds, strict=True):
+        w = jnp.where(heading, bound, w)
+    return w
+
+
+interior_newton = Method(_propose, _memory)

@@ -4,89 +4,69 @@ B is the barrier's diagonal. It spans many orders of magnitude, so the system is
 unit diagonal first, and then projected onto the scaled constraint.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import where_needed, while_loop
-from mirrorjax._plumbing.fused import dot, ratio
-from mirrorjax.solvers._product import Feasible
+from mirrorjax._plumbing.fused import dot, ratio, scattered
+from mirrorjax.solvers._objectives import Linear
+from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._scaling import Scaling
 
-Linear = Callable[[Array], Array]
-
-_ALWAYS_FORMED = 128  # Up to this n the Hessian is formed and factored,
+ALWAYS_FORMED = 128  # Up to this n the Hessian is formed and factored,
 _LARGEST_FORMED = 2048  # and up to this once conjugate gradients have proved slow.
-_COLUMNS = 128  # Of the Hessian at a time, which bounds the memory that the loss needs.
-_ITERATIONS = 300
-_PROBES = 4
+_ITERATIONS = 300  # Of conjugate gradients, for one step.
+_PROBES = 4  # Products from which the Hessian's diagonal is estimated.
+_RIDGE_GROWTH = 16
+_LARGEST_RIDGE = 1e6  # Beside a unit diagonal. A matrix that needs more is not finite.
 
 
 class System(NamedTuple):
-    domain: Feasible
-    hessian: Linear
     barrier: Array
     free: Array  # The other weights do not move.
     residual: Array
+    unit: Array  # Of gradients. The objective is divided by it.
     accuracy: Array  # An error in dᵀ(H + B)d of this size is harmless.
 
 
-class Direction(NamedTuple):
-    d: Array
-    diagonal: Array  # The size of the Hessian's diagonal, or an estimate of it.
-    hard: Array  # Whether conjugate gradients proved slow, so that the next solve goes another way.
+def solve(
+    problem: Problem, w: Array, system: System, hard: Array, wanted: Array
+) -> tuple[Array, Array, Array]:
+    """d and Hd at `w`; and whether this proved `hard`, so that the next solve goes another way."""
+    n = len(w)
 
+    def factored(wanted: Array) -> tuple[Array, Array]:
+        # A batch forms a few Hessians at a time, in about the memory that its gradients take.
+        blocked = in_blocks(_by_cholesky, lambda size, _: -(-2 * size // n))
+        return blocked(problem, w, system, wanted)
 
-def solve(system: System, w: Array, hard: Array, wanted: Array) -> Direction:
-    if len(w) <= _ALWAYS_FORMED:
-        return Direction(*_by_cholesky(system, wanted), hard)
-    if len(w) > _LARGEST_FORMED:
-        d, diagonal, slow = _by_conjugate_gradients(system, w, hard, wanted, _ITERATIONS)
-        return Direction(d, diagonal, hard ^ slow)
-    limit = min(len(w) // 2, _ITERATIONS)
-    d, diagonal, slow = _by_conjugate_gradients(system, w, jnp.array(False), wanted & ~hard, limit)
+    if n <= ALWAYS_FORMED:
+        return *where_needed(wanted, lambda: factored(wanted), (w, w)), hard
+    if n > _LARGEST_FORMED:
+        d, Hd, slow = _by_conjugate_gradients(problem, w, system, hard, wanted, _ITERATIONS)
+        return d, Hd, hard ^ slow
+    limit, no = min(n // 2, _ITERATIONS), jnp.array(False)
+    d, Hd, slow = _by_conjugate_gradients(problem, w, system, no, wanted & ~hard, limit)
     hard |= slow
-    found = where_needed(wanted & hard, lambda: _by_cholesky(system, wanted & hard), (d, diagonal))
-    return Direction(*found, hard)
+    return *where_needed(wanted & hard, lambda: factored(wanted & hard), (d, Hd)), hard
 
 
-class _Scaling(NamedTuple):
-    domain: Feasible
-    D: Array
-    normal: Array  # To the scaled constraint, with length 1 in each simplex.
-
-    @classmethod
-    def of(cls, system: System, diagonal: Array) -> "_Scaling":
-        tiny = float(jnp.finfo(diagonal.dtype).tiny) ** 0.5
-        D = jnp.where(system.free, jax.lax.rsqrt(diagonal + tiny), 0)
-        return cls(system.domain, D, ratio(D, jnp.sqrt(system.domain.sum(D * D))))
-
-    def project(self, v: Array) -> Array:
-        return v - self.normal * self.domain.sum(self.normal * v)
-
-    def scaled(self, r: Array) -> Array:
-        """A gradient in the scaled space. Its constant goes first, where that is exact."""
-        r = jnp.where(self.D > 0, r, 0)
-        return self.project(self.D * (r - self.domain.sum(self.normal**2 * r)))
-
-    def unscaled(self, y: Array) -> Array:
-        d = self.D * y
-        return d - self.normal**2 * self.domain.sum(d)
+def _to_unit_diagonal(problem: Problem, free: Array, diagonal: Array) -> Scaling:
+    tiny = float(jnp.finfo(diagonal.dtype).tiny) ** 0.5  # So that D² cannot overflow.
+    return Scaling.of(problem.domain, jnp.where(free, jax.lax.rsqrt(diagonal + tiny), 0))
 
 
-def _by_cholesky(system: System, wanted: Array) -> tuple[Array, Array]:
-    free, n = system.free, len(system.free)
-    identity = jnp.eye(n, dtype=system.barrier.dtype)
-    if n <= 4 * _COLUMNS:
-        H = jax.vmap(system.hessian)(identity)
-    else:
-        blocks = jnp.pad(identity, ((0, -n % _COLUMNS), (0, 0))).reshape(-1, _COLUMNS, n)
-        H = jax.lax.map(jax.vmap(system.hessian), blocks).reshape(-1, n)[:n]
+def _by_cholesky(problem: Problem, w: Array, system: System, wanted: Array) -> tuple[Array, Array]:
+    free, eps, identity = system.free, problem.eps, jnp.eye(len(w), dtype=w.dtype)
+    H, margin = problem.objective.curvature_matrix(w), problem.domain.margin(w)
+    # Of two entries that should be equal, that from moving the freer weight is more accurate.
+    H = jnp.where(margin[:, None] >= margin[None, :], H, H.T) / system.unit
     H = jnp.where(free[:, None] & free[None, :] & jnp.isfinite(H), H, 0)
-    diagonal = abs(jnp.diagonal(H))
-    scaling = _Scaling.of(system, diagonal + system.barrier)
+    scaling = _to_unit_diagonal(problem, free, abs(jnp.diagonal(H)) + system.barrier)
     D, project = scaling.D, jax.vmap(scaling.project)
     M = D[:, None] * H * D[None, :] + jnp.diag(jnp.where(free, D * system.barrier * D, 1))
     # P·M·P acts along the constraint, and I − P fills in the directions that leave it.
@@ -95,20 +75,21 @@ def _by_cholesky(system: System, wanted: Array) -> tuple[Array, Array]:
     def factor(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         ridge, _, _ = carry
         L = jax.lax.linalg.cholesky(M + ridge * identity, symmetrize_input=False)
-        failed = wanted & jnp.isnan(L[-1, -1]) & (ridge < 1e6)
-        larger = jnp.maximum(16 * ridge, jnp.where(ridge > 1e3 * eps, eps**0.5, 0 * ridge))
+        failed = wanted & jnp.isnan(L[-1, -1]) & (ridge < _LARGEST_RIDGE)
+        larger = _RIDGE_GROWTH * ridge
         return jnp.where(failed, larger, ridge), L, failed
 
     # A ridge covers rounding error, and grows until it also covers any negative curvature.
-    eps = float(jnp.finfo(M.dtype).eps)
     start = jnp.asarray(4 * eps, M.dtype), M, jnp.array(True)
     _, L, _ = while_loop(lambda carry: carry[2], factor, start)
     y = jax.scipy.linalg.cho_solve((L, True), -scaling.scaled(system.residual))
-    return scaling.unscaled(y), diagonal
+    d = scaling.unscaled(y)
+    return d, system.unit * dot(H, d)
 
 
 class _Iterate(NamedTuple):
     y: Array
+    Hd: Array
     r: Array
     p: Array
     square: Array  # Of the residual.
@@ -118,24 +99,24 @@ class _Iterate(NamedTuple):
 
 
 def _by_conjugate_gradients(
-    system: System, w: Array, jacobi: Array, wanted: Array, limit: int
+    problem: Problem, w: Array, system: System, jacobi: Array, wanted: Array, limit: int
 ) -> tuple[Array, Array, Array]:
     """Truncated conjugate gradients, and whether they ran into the limit.
 
     Scaling by the barrier alone leaves the identity plus the Hessian's rank, which suits designs
     and mixtures. Scaling by the diagonal too, as `jacobi` asks, suits the rest.
     """
-    eps = float(jnp.finfo(w.dtype).eps)
-    diagonal = _estimated_diagonal(system, w)
-    scaling = _Scaling.of(
-        system, system.barrier + jnp.where(jacobi, 1, 1e3 * eps).astype(w.dtype) * diagonal
-    )
+    product = problem.objective.curvature(w)
+    diagonal = _estimated_diagonal(problem, w, product) / system.unit
+    share = jnp.where(jacobi, 1, 1e3 * problem.eps).astype(w.dtype)
+    scaling = _to_unit_diagonal(problem, system.free, system.barrier + share * diagonal)
     b = -scaling.scaled(system.residual)
     first = dot(b, b)
 
     def step(s: _Iterate) -> _Iterate:
         d = scaling.D * s.p
-        Ap = scaling.scaled(system.hessian(d) + system.barrier * d)
+        Hp = product(d)
+        Ap = scaling.scaled(Hp / system.unit + system.barrier * d)
         curvature = dot(s.p, Ap)
         going = s.going & (curvature > 0)
         # Along negative curvature there is no minimum, and the line search finds how far to go.
@@ -149,17 +130,17 @@ def _by_conjugate_gradients(
         )
         going &= (square > goal) & (s.products < limit)
         p = jnp.where(going, r + (square / s.square) * s.p, 0)
-        return _Iterate(y, r, p, square, energy, s.products + s.going.astype(jnp.int32), going)
+        Hd = jnp.where(s.going, s.Hd + length * Hp, s.Hd)
+        return _Iterate(y, Hd, r, p, square, energy, s.products + s.going.astype(jnp.int32), going)
 
-    start = _Iterate(0 * b, b, b, first, 0 * first, jnp.int32(0), wanted & (first > 0))
+    start = _Iterate(0 * b, 0 * b, b, b, first, 0 * first, jnp.int32(0), wanted & (first > 0))
     end = while_loop(lambda s: s.going, step, start)
-    return scaling.unscaled(end.y), diagonal, end.products > limit
+    return scaling.unscaled(end.y), end.Hd, end.products > limit
 
 
-def _estimated_diagonal(system: System, w: Array) -> Array:
-    """The row norms of the Hessian, scaled by √w on both sides, from a few random products."""
-    root = jnp.where(system.free, jnp.sqrt(system.domain.margin(w)), 0)
-    signs = jax.random.rademacher(jax.random.key(0), (_PROBES, len(w)), w.dtype)
-    products = jax.lax.map(lambda v: system.hessian(root * v), signs)
+def _estimated_diagonal(problem: Problem, w: Array, product: Linear) -> Array:
+    """The row norms of the Hessian, scaled by √w on both sides, from a few scattered products."""
+    root = jnp.sqrt(problem.domain.margin(w))
+    products = jax.lax.map(lambda i: product(root * jnp.sign(scattered(w, i))), jnp.arange(_PROBES))
     size = ratio(jnp.mean(abs(products), 0), root)
     return jnp.where(jnp.isfinite(size), size, 0)

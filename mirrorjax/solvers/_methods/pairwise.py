@@ -4,7 +4,7 @@ A move reads two rows of Q, where a gradient reads all n. The pair is chosen as 
 Chen and Lin, 2005): the cheapest weight that can rise, and the partner that gains the most.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,9 @@ from jax import Array
 from mirrorjax._plumbing.control import packed_while_loop, while_loop
 from mirrorjax._plumbing.fused import least, nearly_least, reduce_together
 from mirrorjax.geometry.internal import Bounded
-from mirrorjax.solvers._callback import report
-from mirrorjax.solvers._certificate import Attempt, Certificate, reached, steps_left
+from mirrorjax.solvers._certificate import goal
+from mirrorjax.solvers._methods import Findings, Method, Proposed
 from mirrorjax.solvers._methods.active_set import LARGE_FACE
-from mirrorjax.solvers._methods.crossover import rebalanced
-from mirrorjax.solvers._objectives import RawQuadratic
 from mirrorjax.solvers._problem import Problem
 
 _MOVES = 32  # These count as one step, after which the gap is looked at.
@@ -28,14 +26,14 @@ class _Sweep(NamedTuple):
     g: Array
     level: Array
     steps: Array
+    reference: Array  # By convexity, the tangent's rise to the centre is at most the gap there.
     least_gap: Array
     milestone: Array  # The least gap when the window began.
     going: Array
 
 
-def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
-    objective, domain, limit = problem.objective, problem.domain, steps_left(problem, certificate)
-    assert isinstance(objective, RawQuadratic)
+def _propose(problem: Problem, found: Findings, memory: Any) -> Proposed:
+    objective, domain, limit = problem.objective, problem.domain, found.steps_left(problem)
     diagonal, c, n = objective.diagonal, objective.c, len(objective.c)
     unit = jnp.max(abs(diagonal))
     window = max(n // 8, 256)
@@ -71,21 +69,26 @@ def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
         )
         reduced, product = g - domain.multiplier(g), g + level - c
         terms = [domain.complementarity(w, reduced), reduced * (problem.centre - w)]
-        terms += [(w - domain.lower) * (abs(product) + abs(c)), w * (product / 2 + c)]
+        terms += [abs(w) * (abs(product) + abs(c))]
         terms += [(domain.margin(w) > 0).astype(w.dtype)]
-        gap, reference, size, value, free = reduce_together(terms)
+        gap, reference, size, free = reduce_together(terms)
         steps, least_gap = s.steps + s.going.astype(jnp.int32), jnp.minimum(s.least_gap, gap)
-        report(problem.callback, s.going & (steps % 10 == 0), steps, value, gap)
-        # Half the gap, since the running gradient has drifted a little from the true one.
-        done = reached(
-            problem, certificate._replace(reference=reference), 2 * gap, problem.eps * size
-        )
+        # Half the goal, since the running gradient has drifted a little from the true one.
+        target = goal(problem, reference)
+        done = 2 * gap <= target.at(problem.eps * size)
         window_ends = steps % window == 0
         going = s.going & (steps < limit) & ~done & (gap > 2 * problem.eps * size)
         # Slow progress is worth going on with only if the face is too large for the active set.
         going &= ~(window_ends & (least_gap * jnp.where(free < LARGE_FACE, 10, 2) > s.milestone))
         return _Sweep(
-            w, g, level, steps, least_gap, jnp.where(window_ends, least_gap, s.milestone), going
+            w,
+            g,
+            level,
+            steps,
+            reference,
+            least_gap,
+            jnp.where(window_ends, least_gap, s.milestone),
+            going,
         )
 
     if isinstance(domain, Bounded):
@@ -95,6 +98,10 @@ def pairwise(problem: Problem, certificate: Certificate) -> Attempt:
         _, first = least(diagonal / 2 + c)
         w, g = (jnp.arange(n, dtype=jnp.int32) == first).astype(c.dtype), objective.row(first) + c
     unknown = jnp.full_like(unit, jnp.inf)
-    start = _Sweep(w, g, 0 * unit, jnp.zeros_like(limit), unknown, unknown, limit > 0)
+    start = _Sweep(w, g, 0 * unit, jnp.zeros_like(limit), 0 * unit, unknown, unknown, limit > 0)
     end = packed_while_loop(lambda s: s.going, step, start)
-    return Attempt.of(jnp.where(limit > 0, rebalanced(domain, end.w), problem.centre), end.steps)
+    w = jnp.where(limit > 0, domain.rebalanced(end.w), problem.centre)
+    return Proposed.final(w, memory, end.steps, reference=jnp.fmax(end.reference, 0))
+
+
+pairwise = Method(_propose)

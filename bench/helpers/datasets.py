@@ -25,6 +25,14 @@ def _path(name):
     return Path(os.environ["MIRRORJAX_DATA"], name)
 
 
+def _from_r(name):
+    import rdata
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # The files name no text encoding.
+        return rdata.read_rda(_path(name))
+
+
 def portfolio(number):
     """The covariance and mean returns of an OR-Library problem."""
     numbers = np.array(_path(f"orlib/port{number}.txt").read_text().split(), float)
@@ -58,17 +66,25 @@ def proposition_99():
     return sales.drop(columns="California"), sales["California"]
 
 
+def stock_returns():
+    """Days by stocks, as a DataFrame with gaps."""
+    prices = pd.read_csv(_path("pypfopt/stock_prices.csv"), index_col="date")
+    return prices.pct_change(fill_method=None).iloc[1:]
+
+
+def job_training():
+    """The controls and the treated of LaLonde's study, with race as dummies."""
+    table = pd.get_dummies(_from_r("lalonde/lalonde.RData")["lalonde"]).astype(float)
+    treated = table.pop("treat") == 1
+    return table[~treated], table[treated]
+
+
 MIXTURES = ("ashr", "flashr", "mashr", "tacks")
 
 
 def mixture(name):
     """Likelihoods, samples by components with 1 the largest in each row; and sample weights."""
-    import rdata
-
-    file = _path("mixsqp/tacks.RData" if name == "tacks" else f"mixsqp/{name}.example.RData")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # The files name no text encoding.
-        contents = rdata.read_rda(file)
+    contents = _from_r("mixsqp/tacks.RData" if name == "tacks" else f"mixsqp/{name}.example.RData")
     contents = contents.get("tacks", contents)
     L = np.array(contents["L"], float, order="C")
     weights = np.array(contents.get("w", np.ones(len(L))), float)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from bench import datasets
+from bench.helpers import datasets
 
 
 class Model(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
 
-from bench import datasets
+from bench.helpers import datasets
 from mirrorjax import scqp
 
 

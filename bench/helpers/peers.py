@@ -19,7 +19,7 @@ import osqp
 import qpax
 import scipy.sparse
 
-from bench.timing import race
+from bench.helpers.timing import race
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)  # jaxopt says it is no longer maintained.

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from bench.timing import table
+from bench.helpers.timing import table
 
 
 def mean_and_deviation(steps, digits=0):

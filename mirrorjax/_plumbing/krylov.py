@@ -1,0 +1,52 @@
+"""Symmetric systems that are known by their products alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.control import packed_while_loop
+from mirrorjax._plumbing.fused import reduce_together
+
+_ULPS = 8  # Of error in a product. A residual or a curvature below that is noise.
+_SLACK = 100  # A residual within this factor of noise does not show that there is no solution.
+
+
+class _Residual(NamedTuple):
+    x: Array
+    r: Array
+    p: Array
+    Ap: Array
+    energy: Array
+    norm: Array  # The largest gain of A seen so far.
+    steps: Array
+    going: Array
+
+
+def conjugate_residual(A: Callable[[Array], Array], b: Array, limit: Array) -> tuple[Array, Array]:
+    """A least-squares solution of Ax = b, and whether it solves the system itself.
+
+    Unlike conjugate gradients, this method does not diverge if b has a part that A maps to 0.
+    """
+    noise = _ULPS * float(jnp.finfo(b.dtype).eps)
+    goal = noise**2 * reduce_together([b * b])[0]
+
+    def step(s: _Residual) -> _Residual:
+        Ar = A(s.r)
+        energy, length = reduce_together([s.r * Ar, s.r * s.r])
+        norm = jnp.fmax(s.norm, energy / length)
+        going = s.going & (length > goal) & (energy > noise * norm * length) & (s.steps < limit)
+        p, Ap = (new + (energy / s.energy) * old for new, old in ((s.r, s.p), (Ar, s.Ap)))
+        rate = energy / reduce_together([Ap * Ap])[0]
+        x, r = jnp.where(going, s.x + rate * p, s.x), jnp.where(going, s.r - rate * Ap, s.r)
+        return _Residual(x, r, p, Ap, energy, norm, s.steps + 1, going)
+
+    zero, one = jnp.zeros_like(b), jnp.ones_like(goal)
+    start = _Residual(zero, b, zero, zero, one, 0 * one, jnp.int32(0), goal > 0)
+    end = packed_while_loop(lambda s: s.going, step, start)
+
+    # A residual that is left lies in A's null space, as does the part of x to be rid of.
+    length, overlap = reduce_together([end.r * end.r, end.r * end.x])
+    solved = ~(length > _SLACK**2 * goal)
+    return jnp.where(solved, end.x, end.x - end.r * (overlap / length)), solved

@@ -1,0 +1,67 @@
+"""Matching the entries of pandas objects and dicts to the weights."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mirrorjax._plumbing.inputs import as_array, is_pandas
+
+
+def is_labelled(x: Any) -> bool:
+    """Whether `x` is a dict or a Series."""
+    return isinstance(x, Mapping) or (is_pandas(x) and x.ndim == 1)
+
+
+def is_default(labels: Sequence[Any]) -> bool:
+    """Whether these labels are only the positions, as pandas gives them where there are none."""
+    return all(isinstance(x, int) and x == i for i, x in enumerate(labels))
+
+
+def _contradict(a: Sequence[Any], b: Sequence[Any]) -> bool:
+    """Whether a label that both have is at different positions in them."""
+    if (is_default(a) or is_default(b)) and set(a) != set(b):
+        return False
+    shared = set(a) & set(b)
+    return any(x != y and (x in shared or y in shared) for x, y in zip(a, b, strict=False))
+
+
+def axes_of(x: Any) -> list[Any]:
+    """The labels along each axis of a pandas object. Anything else has none."""
+    return x.axes if is_pandas(x) else []
+
+
+def common_labels(**axes: Sequence[Any]) -> Any:
+    """The labels of several axes that run over the same weights, or None if there are no axes."""
+    named = [(name, axis) for name, some in axes.items() for axis in some]
+    for (first, a), (second, b) in itertools.combinations(named, 2):
+        if not a.equals(b) and _contradict(a.tolist(), b.tolist()):
+            raise ValueError(
+                f"The labels of {first} and {second} are in different orders, and entries are "
+                "matched by position. Put them in one order with .loc first."
+            )
+    return min((axis for _, axis in named), key=is_default, default=None)
+
+
+def aligned(name: str, x: Any, labels: Any, size: int, default: float) -> Any:
+    """A dict or a Series as an array with an entry for each weight, or one for all.
+
+    Weights without `labels` go by their positions.
+    """
+    known = range(size) if labels is None else labels.tolist()
+    if is_pandas(x):
+        own = x.index.tolist()
+        whole = len(own) == size and (labels is None or not _contradict(own, known))
+        one_for_all = own == [0] and (labels is None or 0 not in known)
+        if whole or one_for_all:
+            return as_array(name, x)
+        if not x.index.is_unique:
+            repeated = x.index[x.index.duplicated()].tolist()
+            raise ValueError(f"{name} repeats the labels {repeated}. Give each one once.")
+        x = dict(zip(own, as_array(name, x), strict=True))
+    if unknown := set(x).difference(known):
+        remedy = "Pass Q, c or the weights as pandas objects" if labels is None else "Drop them"
+        raise ValueError(
+            f"{name} has labels that the weights do not: {sorted(unknown, key=str)}. "
+            f"{remedy}, or check their spelling."
+        )
+    return as_array(name, [x.get(label, default) for label in known])

@@ -1,0 +1,178 @@
+"""A simplex with bounds on its weights and any total."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing import fused
+from mirrorjax._plumbing.checks import nan_unless
+from mirrorjax._plumbing.control import where_needed, while_loop
+from mirrorjax._plumbing.fused import ratio, reduce_together
+from mirrorjax.geometry._level import Elementwise, find_level
+from mirrorjax.geometry._slices import Axes
+
+_ULPS_IN_A_SUM = 8  # How far rounding can take a sum of weights from its total.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bounded:
+    """lower ≤ w ≤ upper with a given sum in every slice. It has the methods of `Standard`.
+
+    The bounds have the weights' shape. `total` keeps the axes, and is NaN for an empty domain.
+    """
+
+    lower: Array
+    upper: Array
+    total: Array
+    axes: Axes = dataclasses.field(metadata={"static": True})
+
+    @property
+    def mass(self) -> Array:
+        """What is left to share out once every weight has its lower bound."""
+        return jnp.maximum(self.total - self.sum(self.lower), 0)
+
+    @property
+    def width(self) -> Array:
+        """How far each weight can rise from its lower bound. It is finite."""
+        return jnp.minimum(self.upper - self.lower, self.mass)
+
+    @property
+    def origin(self) -> Array:
+        """The weight that a link takes for 0."""
+        return jnp.where(self.lower < 0, self.lower, 0)
+
+    def sum(self, x: Array) -> Array:
+        return fused.total(x, self.axes)
+
+    def clip(self, w: Array) -> Array:
+        # Not `jnp.clip`, whose derivative at a bound is an average.
+        return jnp.where(w <= self.lower, self.lower, jnp.where(w >= self.upper, self.upper, w))
+
+    def margin(self, w: Array) -> Array:
+        return jnp.minimum(w - self.lower, self.upper - w)
+
+    def interior(self, like: Array) -> Array:
+        return self.lower + self.width * ratio(self.mass, self.sum(self.width))
+
+    def project(self, y: Array) -> Array:
+        guess = (self.sum(y) - self.total) / math.prod(y.shape[a] for a in self.axes)
+        # A projection brings points closer, so this bounds its size however loose the bounds are.
+        size = abs(self.total) + self.sum(abs(y) + abs(self.clip(jnp.zeros_like(y))))
+        x = shift_into_bounds(self, lambda u: u, jnp.ones_like, lambda x: x, y, guess, size)
+        # At a vertex the search ends on a kink, a rounding error away from some bound.
+        rounding = _ULPS_IN_A_SUM * float(jnp.finfo(x.dtype).eps) * self.sum(abs(x))
+        vertex = self.sum(self.margin(x)) <= rounding
+        nearer = jnp.where(x - self.lower <= self.upper - x, self.lower, self.upper)
+        return jnp.where(vertex, nearer, x)
+
+    def local(self, d: Array, w: Array) -> Array:
+        # Bounds may be a million times as far as any answer. Weights that are all 0 have no size.
+        size = self.sum(abs(w))
+        return d * jnp.minimum(ratio(2 * jnp.where(size > 0, size, 1), self.sum(abs(d))), 1)
+
+    def rebalanced(self, w: Array) -> Array:
+        w = self.clip(w)
+        margin, excess = self.margin(w), self.sum(w) - self.total
+        # Weights leave their bounds only if the free ones have too little to give.
+        rounding = _ULPS_IN_A_SUM * float(jnp.finfo(w.dtype).eps) * self.sum(abs(w))
+        room = jnp.where(excess > 0, w - self.lower, jnp.minimum(self.upper - w, self.mass))
+        share = jnp.where(self.sum(margin) + rounding >= abs(excess), margin, room)
+        return self.clip(w - share * ratio(excess, self.sum(share)))
+
+    def multiplier(self, g: Array) -> Array:
+        """The cheapest weights are filled to their caps. This is the price of the last one.
+
+        It is a weighted quantile, found by bisection. Each pass moves an end of the bracket onto
+        an entry of g, so a cluster of close prices costs no more passes than a spread of them.
+        """
+        g, width, mass = jax.lax.stop_gradient((g, self.width, self.mass))
+        priced = (width > 0) | (self.sum(width) == 0)
+
+        def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = low / 2 + high / 2
+            cheap = g <= jnp.where(middle < high, jnp.maximum(middle, low), low)
+            sides = [jnp.where(priced & x, y, jnp.inf) for x, y in ((cheap, -g), (~cheap, g))]
+            filled, below, above = (
+                jnp.expand_dims(x, self.axes)
+                for x in reduce_together([jnp.where(cheap, width, 0)], sides, self.axes)
+            )
+            enough, going = filled >= mass, low < high
+            return jnp.where(going & ~enough, above, low), jnp.where(going & enough, -below, high)
+
+        ends = [jnp.where(priced, x, jnp.inf) for x in (g, -g)]
+        low, high = (jnp.expand_dims(x, self.axes) for x in reduce_together((), ends, self.axes))
+        return while_loop(lambda bracket: bracket[0] < bracket[1], narrow, (low, -high))[1]
+
+    def complementarity(self, w: Array, reduced: Array) -> Array:
+        below = w - self.lower
+        above = jnp.maximum(jnp.minimum(self.upper - w, self.mass - below), 0)
+        return jnp.where(reduced < 0, -above, below) * reduced
+
+    def vertex(self, g: Array) -> tuple[Array, Array]:
+        """For a vector g, the vertex that minimizes g·v, and the last weight filled."""
+        price, width = self.multiplier(g), self.width
+        tied = jnp.where(g == price, width, 0)
+        left = self.mass - self.sum(jnp.where(g < price, width, 0)) - (jnp.cumsum(tied) - tied)
+        filling = (tied > 0) & (left > 0)
+        last = jnp.max(jnp.where(filling, jnp.arange(len(g), dtype=jnp.int32), 0))
+        v = jnp.where(g < price, jnp.inf, jnp.where(filling, left, 0))
+        return jnp.where(v >= self.upper - self.lower, self.upper, self.lower + v), last
+
+
+def shift_into_bounds(
+    domain: Bounded,
+    step: Elementwise,
+    mobility: Elementwise,
+    reach: Elementwise,
+    u: Array,
+    guess: Array,
+    size: Array | float = math.inf,
+) -> Array:
+    """`step(u − λ)`, clipped, for the λ at which it lies in `domain`. NaN if there is none.
+
+    The sum is right to rounding at the size of the domain, or at `size` if that is less.
+    """
+    fixed, axes, eps = jax.lax.stop_gradient(domain), domain.axes, float(jnp.finfo(u.dtype).eps)
+
+    def weights(level: Array) -> Array:
+        return domain.clip(step(u - level))
+
+    def slopes(x: Array) -> Array:
+        return jnp.where((x > fixed.lower) & (x < fixed.upper), mobility(x), 0)
+
+    # At the lower end every weight that can move is at its cap. At the upper end none is above
+    # its place in a point of the domain.
+    full, spread = (
+        jax.lax.stop_gradient(u - reach(x)) for x in (fixed.lower + fixed.width, fixed.interior(u))
+    )
+    ends = [jnp.where((fixed.width > 0) & jnp.isfinite(x), x, jnp.inf) for x in (full, -spread)]
+    low, high = (
+        jnp.expand_dims(jnp.where(x < jnp.inf, x, 0), axes) for x in reduce_together((), ends, axes)
+    )
+    size = jnp.minimum(jax.lax.stop_gradient(size), fixed.mass + fixed.sum(abs(fixed.lower)))
+    level, (low, high) = find_level(weights, slopes, domain.total, size, guess, low, -high, axes)
+    x = weights(level)
+
+    def closed(x: Array, direction: Array) -> Array:
+        """`x`, moved along a direction until its sum is right."""
+        return x + direction * ratio(fixed.total - fixed.sum(x), fixed.sum(direction))
+
+    # The sum is off by a rounding error, which the free weights take up.
+    found = jax.lax.stop_gradient(x)
+    near = abs(fixed.sum(found) - fixed.total) <= 256 * eps * size
+    exact = jnp.where(near, fixed.clip(closed(found, slopes(found))), found)
+    excess = fixed.sum(exact) - fixed.total
+
+    def towards_other_end() -> Array:
+        other = jax.lax.stop_gradient(weights(jnp.where(excess > 0, high, low)))
+        reaches = abs(fixed.sum(other - exact)) >= abs(excess) - 1024 * eps * size
+        return nan_unless(reaches, fixed.clip(closed(exact, abs(other - exact))))
+
+    # Where λ is so large that the next float overshoots, the answer lies between the two.
+    exact = where_needed(~(abs(excess) <= 6 * eps * size), towards_other_end, exact)
+    return exact + (x - found)  # The difference is 0, and carries the derivative.
