@@ -1,5 +1,6 @@
 """Input checks that raise where values are known and yield a mask where they are traced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import chex
@@ -73,3 +74,17 @@ def snap(x: Any, low: Any, high: Any = np.inf, slack: Any = 1e-6) -> Any:
     edge = jax.lax.stop_gradient(jnp.clip(fixed, low, high))
     # The difference is 0. It is there so that the derivative is that from inside the range.
     return jnp.where(abs(edge - fixed) <= slack, edge + (x - fixed), x)
+
+
+def result_check(name: str, shape: tuple[int, ...]) -> Callable[[Any], None]:
+    """A check that a user's function returns one array of this shape."""
+
+    def check(result: Any) -> None:
+        is_array = hasattr(result, "shape")
+        if not is_array or not has_shape(result, shape):
+            found = f"shape {result.shape}" if is_array else f"a {type(result).__name__}"
+            raise ValueError(
+                f"{name} must return one array of shape {shape}, but it returned {found}."
+            )
+
+    return check

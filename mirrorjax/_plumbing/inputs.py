@@ -1,4 +1,4 @@
-"""Turning lists and pandas objects into arrays."""
+"""Turning lists, pandas objects and sparse matrices into arrays."""
 
 from typing import Any
 
@@ -27,3 +27,34 @@ def as_array(name: str, x: Any) -> Any:
     if x.dtype.kind not in "fiubV":
         raise TypeError(f"{name} must hold real numbers, got dtype {x.dtype}. Convert it to float.")
     return x
+
+
+def is_array_like(x: Any) -> bool:
+    """Whether `x` is a nested list or tuple of numbers, and so one array and not a pytree."""
+    return type(x) in (list, tuple) and all(
+        is_array_like(part)
+        or (
+            not isinstance(part, dict | tuple | list)
+            and np.ndim(part) == 0
+            and jax.tree_util.all_leaves([part])
+        )
+        for part in x
+    )
+
+
+def as_matrix(name: str, Q: Any) -> Any:
+    """A dense matrix as an array, and a SciPy, BCSR or BCOO one as BCOO."""
+    if isinstance(Q, jax.Array) or not hasattr(Q, "todense"):
+        return as_array(name, Q)
+    if hasattr(Q, "tocoo"):
+        from jax.experimental.sparse import BCOO  # Slow to import, and seldom needed.
+
+        return BCOO.from_scipy_sparse(Q)
+    return Q.to_bcoo() if hasattr(Q, "to_bcoo") else Q
+
+
+def float_dtype(*arrays: Any) -> Any:
+    """The common dtype of those that hold floats, or JAX's default if none does."""
+    dtypes = [jax.dtypes.canonicalize_dtype(x.dtype) for x in arrays if x is not None]
+    floats = {dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)}
+    return floats.pop() if len(floats) == 1 else jnp.result_type(*floats or [float])

@@ -3,14 +3,70 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import packed_while_loop
-from mirrorjax._plumbing.fused import reduce_together
+from mirrorjax._plumbing.control import packed_while_loop, while_loop
+from mirrorjax._plumbing.fused import dot, reduce_together
 
+Linear = Callable[[Array], Array]
+
+_COLUMNS = 128  # Of a matrix at a time, which bounds the memory that their products need.
+_FORCING = 1e-4  # The share of its energy that an inexact Newton step may miss.
 _ULPS = 8  # Of error in a product. A residual or a curvature below that is noise.
 _SLACK = 100  # A residual within this factor of noise does not show that there is no solution.
+
+
+def matrix_of(A: Linear, like: Array) -> Array:
+    """The matrix of a symmetric linear function of vectors like this one."""
+    n, identity = len(like), jnp.eye(len(like), dtype=like.dtype)
+    if n <= 4 * _COLUMNS:
+        return jax.vmap(A)(identity)
+    blocks = jnp.pad(identity, ((0, -n % _COLUMNS), (0, 0))).reshape(-1, _COLUMNS, n)
+    return jax.lax.map(jax.vmap(A), blocks).reshape(-1, n)[:n]
+
+
+class _Gradients(NamedTuple):
+    x: Array
+    Bx: Array
+    r: Array
+    p: Array
+    square: Array  # Of the residual.
+    energy: Array
+    steps: Array
+    going: Array
+
+
+def conjugate_gradients(
+    products: Callable[[Array], tuple[Array, Array]], b: Array, accuracy: Array, limit: Array
+) -> tuple[Array, Array, Array]:
+    """A truncated Newton step (Dembo and Steihaug, 1983): x ≈ A⁻¹b, Bx and the steps taken.
+
+    `products(v)` is Av and Bv, for a B that comes at no cost. An error of `accuracy` in the energy
+    xᵀAx is harmless. With a `limit` of 0 there are no steps.
+    """
+    first = dot(b, b)
+
+    def step(s: _Gradients) -> _Gradients:
+        Ap, Bp = products(s.p)
+        curvature = dot(s.p, Ap)
+        going = s.going & (curvature > 0)
+        # Along negative curvature there is no minimum, and the line search finds how far to go.
+        length = jnp.where(going, s.square / curvature, (s.going & (s.steps == 0)).astype(b.dtype))
+        x, r = s.x + length * s.p, jnp.where(going, s.r - length * Ap, s.r)
+        square, energy = dot(r, r), s.energy + length * s.square
+        harmless = jnp.maximum(accuracy, _FORCING**2 * energy)
+        goal = jnp.minimum(_FORCING * jnp.minimum(energy, first), harmless)
+        going &= (square > goal) & (s.steps < limit)
+        p = jnp.where(going, r + (square / s.square) * s.p, 0)
+        Bx = jnp.where(s.going, s.Bx + length * Bp, s.Bx)
+        return _Gradients(x, Bx, r, p, square, energy, s.steps + s.going.astype(jnp.int32), going)
+
+    going = (limit > 0) & (first > 0)
+    start = _Gradients(0 * b, 0 * b, b, b, first, 0 * first, jnp.int32(0), going)
+    end = while_loop(lambda s: s.going, step, start)
+    return end.x, end.Bx, end.steps
 
 
 class _Residual(NamedTuple):
@@ -24,7 +80,7 @@ class _Residual(NamedTuple):
     going: Array
 
 
-def conjugate_residual(A: Callable[[Array], Array], b: Array, limit: Array) -> tuple[Array, Array]:
+def conjugate_residual(A: Linear, b: Array, limit: Array) -> tuple[Array, Array]:
     """A least-squares solution of Ax = b, and whether it solves the system itself.
 
     Unlike conjugate gradients, this method does not diverge if b has a part that A maps to 0.

@@ -3,6 +3,8 @@
 from mirrorjax.geometry._bounded import Bounded
 from mirrorjax.geometry._domain import Domain, Standard, contains, resolve_domain
 from mirrorjax.geometry._euclidean import project_from
+from mirrorjax.geometry._product import Feasible, Product, Shapes, each_part, join, split
+from mirrorjax.geometry._scaling import Scaling
 from mirrorjax.geometry._simplex import (
     Simplex,
     by_position,

@@ -1,10 +1,9 @@
-"""The rate and geometry rule of the solvers' gradient steps. `spectral` shares its parts.
+"""The rate rule of the solvers' gradient steps and of `spectral`.
 
 With s and y the last change in the weights and in the gradient, and m the link's mobility, the
 two Barzilai–Borwein rates are long = Σ s²/m ÷ s·y and short = s·y ÷ Σ m (y − ȳ)². They are
-alternated as in the adaptive (ABB) method, under a non-monotone line search.
-
-Rates and scores are vectors, with an entry for each geometry to choose among.
+alternated as in the adaptive (ABB) method, under a non-monotone line search. `spectral` also
+chooses the geometry in which the two agree best.
 """
 
 import jax.numpy as jnp

@@ -7,7 +7,8 @@ from typing import Any
 import chex
 import jax
 
-from mirrorjax._plumbing.inputs import as_array
+from mirrorjax._plumbing.checks import result_check
+from mirrorjax._plumbing.inputs import as_array, as_matrix, float_dtype, is_array_like
 from mirrorjax._plumbing.labels import axes_of, common_labels
 from mirrorjax._plumbing.sharding import placeholder, varying, varying_axes
 from mirrorjax._plumbing.tracing import Traced, trace
@@ -69,16 +70,16 @@ def solve_qp(
     labels = common_labels(Q=axes_of(Q), c=axes_of(c), w0=axes_of(w0))
     c = None if c is None else as_array("c", c)
     w0 = None if w0 is None else _inputs.as_weights("w0", w0)
-    matrix = None if callable(Q) else _inputs.as_matrix(Q)
+    matrix = None if callable(Q) else as_matrix("Q", Q)
     n = _inputs.check_size(None if matrix is None else matrix.shape, c, w0)
     data = (w0,) if matrix is None and c is None else (matrix, c)
-    layout = Layout(((n,),), ((0,),), (_inputs.float_dtype(*data),))
+    layout = Layout(((n,),), ((0,),), (float_dtype(*data),))
     domain = _inputs.checked_domain(domain, layout, 0, [] if labels is None else [labels], "w0", w0)
 
     starts, rest = None if w0 is None else [w0], _inputs.settings(link, tol, max_steps, callback)
     request = Request(layout, True, matrix, c, starts, [domain], *rest)
     if matrix is None:
-        check = _inputs.result_check("Q", (n,))
+        check = result_check("Q", (n,))
         request = _with_function(request, Q, (), jax.tree.structure(0), check)
     elif not hasattr(matrix, "todense"):
         request = padded(request)
@@ -129,7 +130,7 @@ def minimize(
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, got {type(args).__name__}. Write args=(x,).")
     structure: Any
-    pairs, structure = jax.tree.flatten_with_path(w0, is_leaf=_inputs.is_array_like)
+    pairs, structure = jax.tree.flatten_with_path(w0, is_leaf=is_array_like)
     if not pairs:
         raise ValueError(f"w0 must hold weights, such as jnp.full(n, 1 / n), got {w0!r}.")
     names = ["w0" + jax.tree_util.keystr(path) for path, _ in pairs]
@@ -138,7 +139,7 @@ def minimize(
     layout = Layout(
         tuple(w.shape for w in starts),
         tuple(resolve_axes(axis, w.shape, name) for name, w in zip(names, starts, strict=True)),
-        tuple(map(_inputs.float_dtype, starts)),
+        tuple(map(float_dtype, starts)),
     )
     domains = [
         _inputs.checked_domain(domains[i], layout, i, axes_of(given), names[i], starts[i])
@@ -147,7 +148,7 @@ def minimize(
 
     rest = _inputs.settings(link, tol, max_steps, callback)
     request = Request(layout, False, None, None, starts, domains, *rest)
-    check = _inputs.result_check("fun", ())
+    check = result_check("fun", ())
     solution = solve(_with_function(request, fun, tuple(args), structure, check), callback)
     return solution._replace(weights=structure.unflatten(solution.weights))
 

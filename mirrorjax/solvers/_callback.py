@@ -1,5 +1,6 @@
 """Reporting progress to the host."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,11 +29,8 @@ class Listener:
     def send(self, state: State) -> None:
         """Calls back from within a program, for each instance that has news."""
         if self.function is not None:
-            jax.lax.cond(
-                any_instance(state.reportable),
-                lambda: jax.debug.callback(self._call, *_news(state)),
-                lambda: None,
-            )
+            call = functools.partial(jax.debug.callback, self._call, *_news(state))
+            jax.lax.cond(any_instance(state.reportable), call, lambda: None)
 
     def _call(self, wanted: Any, steps: Any, value: Any, gap: Any) -> None:
         if wanted and self.function is not None:

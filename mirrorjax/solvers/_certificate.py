@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import reduce_together
+from mirrorjax.geometry.internal import Feasible
 from mirrorjax.solvers._points import Point, tie
 from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._product import Feasible
 from mirrorjax.solvers._solution import PRECISIONS, Status
 
 RUNNING = -1

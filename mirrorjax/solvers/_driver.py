@@ -16,6 +16,7 @@ from mirrorjax._plumbing.checks import is_traced, nan_unless
 from mirrorjax._plumbing.control import Packed, pack, where_needed
 from mirrorjax._plumbing.sharding import auto_sharded, explicit_mesh
 from mirrorjax._plumbing.tracing import full_precision
+from mirrorjax.geometry.internal import split
 from mirrorjax.solvers import _loop
 from mirrorjax.solvers._callback import Listener
 from mirrorjax.solvers._certificate import RUNNING, Certificate, blank
@@ -27,7 +28,6 @@ from mirrorjax.solvers._methods.newton_system import ALWAYS_FORMED
 from mirrorjax.solvers._objectives import DenseQuadratic, RawQuadratic, Smooth
 from mirrorjax.solvers._plan import plan
 from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._product import split
 from mirrorjax.solvers._request import Layout, Request, pose
 from mirrorjax.solvers._solution import Solution, Status
 
@@ -98,11 +98,9 @@ def _run_stage(problem: Problem, stage: Stage, found: Any, listener: Listener, o
     if not opened:
         return loop(problem, found)
     running = found[0].status == RUNNING
-    if isinstance(problem.objective, DenseQuadratic) and listener.function is None:
-        return where_needed(
-            running, lambda: only_where(loop, _BLOCK)(running, problem, found), found
-        )
-    return where_needed(running, lambda: loop(problem, found), found)
+    gathered = isinstance(problem.objective, DenseQuadratic) and listener.function is None
+    rest = functools.partial(only_where(loop, _BLOCK), running) if gathered else loop
+    return where_needed(running, lambda: rest(problem, found), found)
 
 
 def _solution(problem: Problem, layout: Layout, certificate: Certificate, last: Array) -> Solution:

@@ -14,11 +14,10 @@ from jax import Array
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.fused import dot, reduce_together, scattered
-from mirrorjax._plumbing.krylov import conjugate_residual
+from mirrorjax._plumbing.krylov import Linear, conjugate_residual
 from mirrorjax._plumbing.tracing import full_precision, push_forward
-from mirrorjax.solvers._objectives import Linear, Objective
-from mirrorjax.solvers._product import Feasible
-from mirrorjax.solvers._scaling import Scaling
+from mirrorjax.geometry.internal import Feasible, Scaling
+from mirrorjax.solvers._objectives import Objective
 
 _LARGEST_FORMED = 512  # Up to this n, a face that defeats the iteration is decomposed instead.
 _FLAT = 32  # Ulps of the largest curvature, below which a direction counts as flat.

@@ -1,10 +1,8 @@
 """Checks of what users pass to a solver."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,19 +12,6 @@ from mirrorjax.geometry.internal import Simplex, by_position, check_feasible, co
 from mirrorjax.links import Link
 from mirrorjax.links.internal import check_usable, is_euclidean
 from mirrorjax.solvers._request import MAX_STEPS, Layout
-
-
-def is_array_like(x: Any) -> bool:
-    """Whether `x` is a nested list or tuple of numbers, and so one array and not a pytree."""
-    return type(x) in (list, tuple) and all(
-        is_array_like(part)
-        or (
-            not isinstance(part, dict | tuple | list)
-            and np.ndim(part) == 0
-            and jax.tree_util.all_leaves([part])
-        )
-        for part in x
-    )
 
 
 def as_weights(name: str, w: Any) -> Any:
@@ -84,23 +69,6 @@ def check_size(shape: tuple[int, ...] | None, c: Any, w0: Any) -> int:
     return size
 
 
-def result_check(name: str, shape: tuple[int, ...]) -> Callable[[Any], None]:
-    """A check that a user's function returns one array of this shape."""
-
-    def check(result: Any) -> None:
-        if not hasattr(result, "shape") or not has_shape(result, shape):
-            found = (
-                f"shape {result.shape}"
-                if hasattr(result, "shape")
-                else f"a {type(result).__name__}"
-            )
-            raise ValueError(
-                f"{name} must return one array of shape {shape}, but it returned {found}."
-            )
-
-    return check
-
-
 def settings(link: Link | None, tol: Any, max_steps: Any, callback: Any) -> tuple[Any, Any, Any]:
     """The checked link, tol and step limit, with None for each default."""
     if callback is not None and not callable(callback):
@@ -108,9 +76,7 @@ def settings(link: Link | None, tol: Any, max_steps: Any, callback: Any) -> tupl
     if tol is not None and (np.ndim(tol) or is_false((tol >= 0) & (tol < math.inf))):
         raise ValueError(f"tol must be one finite number, not negative, or None; got {tol}.")
     if max_steps is not MAX_STEPS:
-        whole = isinstance(max_steps, (int, *ARRAYS)) and jnp.issubdtype(
-            jnp.result_type(max_steps), jnp.integer
-        )
+        whole = isinstance(max_steps, (int, *ARRAYS)) and jnp.result_type(max_steps).kind in "iu"
         if not whole or is_false((max_steps >= 0) & (max_steps < 2**31 - 1)):
             raise ValueError(
                 f"max_steps must be an integer from 0 to 2**31 - 2, got {max_steps!r}."
@@ -119,20 +85,3 @@ def settings(link: Link | None, tol: Any, max_steps: Any, callback: Any) -> tupl
         check_usable(link)
         link = None if is_euclidean(link) else link
     return link, tol, None if max_steps is MAX_STEPS else max_steps
-
-
-def as_matrix(Q: Any) -> Any:
-    """A dense Q as an array, and a SciPy, BCSR or BCOO one as BCOO."""
-    if isinstance(Q, jax.Array) or not hasattr(Q, "todense"):
-        return as_array("Q", Q)
-    if hasattr(Q, "tocoo"):
-        from jax.experimental.sparse import BCOO  # Slow to import, and seldom needed.
-
-        return BCOO.from_scipy_sparse(Q)
-    return Q.to_bcoo() if hasattr(Q, "to_bcoo") else Q
-
-
-def float_dtype(*arrays: Any) -> Any:
-    dtypes = [jax.dtypes.canonicalize_dtype(x.dtype) for x in arrays if x is not None]
-    floats = {dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)}
-    return floats.pop() if len(floats) == 1 else jnp.result_type(*floats or [float])

@@ -1,7 +1,6 @@
 """Objectives as pytrees whose leaves are all the arrays they depend on."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +9,9 @@ from jax import Array
 
 from mirrorjax._plumbing.control import while_loop
 from mirrorjax._plumbing.fused import dot, ratio
+from mirrorjax._plumbing.krylov import Linear, matrix_of
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.solvers._product import Shapes, split
-
-Linear = Callable[[Array], Array]
-
-_COLUMNS = 128  # Of a Hessian at a time, which bounds the memory that the loss needs for them.
+from mirrorjax.geometry.internal import Shapes, split
 
 
 class Probe(NamedTuple):
@@ -83,7 +79,7 @@ class Smooth:
         )
 
     def curvature_matrix(self, w: Array) -> Array:
-        return _columns(self.curvature(w), w)
+        return matrix_of(self.curvature(w), w)
 
 
 @jax.tree_util.register_dataclass
@@ -113,7 +109,7 @@ class Quadratic:
     curvature = hessian
 
     def curvature_matrix(self, w: Array) -> Array:
-        return _columns(self.matvec, w)
+        return matrix_of(self.matvec, w)
 
 
 @jax.tree_util.register_dataclass
@@ -191,12 +187,3 @@ class RawQuadratic(DenseQuadratic):
 
 
 Objective = Smooth | Quadratic
-
-
-def _columns(product: Linear, like: Array) -> Array:
-    """The matrix of a symmetric linear function."""
-    n, identity = len(like), jnp.eye(len(like), dtype=like.dtype)
-    if n <= 4 * _COLUMNS:
-        return jax.vmap(product)(identity)
-    blocks = jnp.pad(identity, ((0, -n % _COLUMNS), (0, 0))).reshape(-1, _COLUMNS, n)
-    return jax.lax.map(jax.vmap(product), blocks).reshape(-1, n)[:n]

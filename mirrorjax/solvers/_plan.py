@@ -4,6 +4,7 @@ A plan is one stage of the loop, perhaps after an opening: one turn of the metho
 problems of its kind. Outside `jit` a stage is not even compiled unless it is needed.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -80,32 +81,30 @@ def _from_cold(stage: Stage, n: int, eager: bool) -> tuple[Stage, ...]:
     return (stage._replace(descent=None, method=_SMALL if n <= _QUICKLY_PIVOTED else _MEDIUM),)
 
 
+def _either(
+    condition: Array, first: Method, second: Method, problem: Problem, found: Findings, memory: Any
+) -> Proposed:
+    """In a batch, each of two methods takes no steps for the instances that want the other."""
+    result = Proposed.idle(found, memory)
+    for method, wanted in ((first, condition), (second, ~condition)):
+        limited = problem._replace(max_steps=jnp.where(wanted, problem.max_steps, 0))
+        result = where_needed(wanted, partial(method.propose, limited, found, memory), result)
+    return result
+
+
 def _either_pivoting(problem: Problem, found: Findings, memory: Any) -> Proposed:
     """Many weights at a time if most will be free, and else one at a time."""
     dense = expects_dense_support(problem, found)
-    result = Proposed.idle(found, memory)
-    for method, wanted in ((block_pivoting, dense), (from_vertex, ~dense)):
-        result = _if_wanted(method, wanted, problem, found, result)
-    return result
+    return _either(dense, block_pivoting, from_vertex, problem, found, memory)
 
 
 def _then_active_set(opening: Method) -> Method:
     """The opening in the first turn. One stage for both compiles in two thirds of the time."""
 
     def propose(problem: Problem, found: Findings, opened: Array) -> Proposed:
-        result = Proposed.idle(found, jnp.array(True))
-        for method, wanted in ((opening, ~opened), (active_set, opened)):
-            result = _if_wanted(method, wanted, problem, found, result)
-        return result
+        return _either(~opened, opening, active_set, problem, found, jnp.array(True))
 
     return Method(propose, lambda _: jnp.array(False))
-
-
-def _if_wanted(
-    method: Method, wanted: Array, problem: Problem, found: Findings, otherwise: Proposed
-) -> Proposed:
-    limited = problem._replace(max_steps=jnp.where(wanted, problem.max_steps, 0))
-    return where_needed(wanted, lambda: method.propose(limited, found, otherwise.memory), otherwise)
 
 
 _SMALL, _MEDIUM = map(_then_active_set, (from_vertex, Method(_either_pivoting)))

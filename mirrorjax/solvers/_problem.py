@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax.geometry.internal import Standard
+from mirrorjax.geometry.internal import Feasible, Standard
 from mirrorjax.links.internal import MirrorMap
-from mirrorjax.solvers._product import Feasible
 
 
 class Problem(NamedTuple):

@@ -12,12 +12,22 @@ from mirrorjax._plumbing.checks import nan_unless, working_dtype
 from mirrorjax._plumbing.fused import ratio, scattered
 from mirrorjax._plumbing.inputs import ARRAYS
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry.internal import Axes, Bounded, Simplex, contains, resolve_domain
+from mirrorjax.geometry.internal import (
+    Axes,
+    Bounded,
+    Feasible,
+    Product,
+    Shapes,
+    Simplex,
+    contains,
+    each_part,
+    join,
+    resolve_domain,
+)
 from mirrorjax.links import Link
 from mirrorjax.links.internal import MirrorMap, check_usable
 from mirrorjax.solvers._objectives import Quadratic, RawQuadratic, Smooth, SparseQuadratic
 from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._product import Feasible, Product, Shapes, each_part, join
 
 MAX_STEPS = 10_000
 LARGE = 1024  # From this n on, a dense Q is not symmetrized unless that proves necessary.

@@ -84,7 +84,8 @@ class Solution(NamedTuple):
             value − optimum ≤ gap.
         steps: The steps taken.
         status: A `Status`, as an integer.
-        converged: Whether the gap, from a freshly computed gradient, meets the tolerance.
+        converged: Whether the gap meets the tolerance or, where rounding error keeps it from that,
+            the value is certified to 3e-5 of itself in float32 and 3e-10 in float64.
 
     Examples:
         >>> solution = mj.solve_qp([[4, 1], [1, 2]])

@@ -36,14 +36,13 @@ def surveyed(
 
     domain, gap = problem.domain, jnp.maximum(point.gap, _STATIONARY * point.rounding)
     reference = jnp.where(at(Site.CENTRE) | jnp.isnan(c.reference), gap, c.reference)
-    largest = jnp.maximum(c.scale, gap / jnp.max(jnp.asarray(domain.mass, gap.dtype)))
-    scale = jnp.where(at(Site.CENTRE) | at(Site.ASIDE), largest, c.scale)
+    mass, inner = jnp.max(jnp.asarray(domain.mass, gap.dtype)), at(Site.CENTRE) | at(Site.ASIDE)
+    scale = jnp.where(inner, jnp.maximum(c.scale, gap / mass), c.scale)
     if Site.ASIDE in survey and not isinstance(domain, Standard):
         # A centre on a bound can have a gap that is as good as infinite.
-        on_bound = jnp.any((domain.margin(problem.centre) == 0) & problem.movable)
-        lowered = on_bound & (at(Site.CENTRE) | at(Site.ASIDE))
+        lowered = inner & jnp.any((domain.margin(problem.centre) == 0) & problem.movable)
         reference = jnp.where(lowered, jnp.fmin(c.reference, gap), reference)
-        scale = jnp.where(lowered, reference / jnp.max(jnp.asarray(domain.mass, gap.dtype)), scale)
+        scale = jnp.where(lowered, reference / mass, scale)
     return c._replace(reference=reference, scale=scale)
 
 

@@ -53,6 +53,7 @@ def test_edges(dtype):
     assert_allclose(project([3, 0, 0], -1, [np.inf, 1, 1], 0), [2, -1, -1])
     assert_allclose(project([1e30, 1e30, -1e30], 0.1, 0.6), [0.45, 0.45, 0.1], rtol=1e-6)
     assert_allclose(project([1e30, 0.1, 0], 0, 0.6), [0.6, 0.25, 0.15], rtol=1e-6)
+    assert_allclose(project([0.3, 0.2, 0], -1e6, [0.1, 1e6, 1e6], 0), [0.1, 0.05, -0.15], rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -177,3 +177,16 @@ def test_optimizers_export_with_a_symbolic_batch(optimizer):
 
     w, batch = np.array([W0, W0]), jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), float)
     chex.assert_trees_all_close(round_trip(step, batch)(w), jax.jit(step)(w), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "kind", ["dense", pytest.param("capped", marks=slow), pytest.param("loss", marks=slow)]
+)
+def test_eager_solvers_need_no_implicit_transfer(kind):
+    Q, c, w0, cap = jax.device_put((np.eye(3), -FIRST, W0, np.float64(0.75)))
+    with jax.transfer_guard("disallow"):
+        if kind == "loss":
+            solution = mj.minimize(lambda w, c: distance(w, -c), w0, args=(c,))
+        else:
+            solution = mj.solve_qp(Q, c, domain=mj.Simplex(upper=cap) if kind == "capped" else None)
+    assert_allclose(solution.weights, FIRST, atol=1e-9)

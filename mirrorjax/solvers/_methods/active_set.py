@@ -1,4 +1,8 @@
-"""An active-set method for quadratics: Newton steps on a face, one weight in or out at a time.
+"""A primal active-set method (Nocedal and Wright, Numerical Optimization, algorithm 16.3).
+
+    price      find the bound weight that most wants to move, and add it to the face
+    solve      d = −ZZᵀg, Newton's step along the face
+    ratio test go along d as far as the first bound, and drop the weight that meets it
 
 Its step count depends on the size of the support and not on the conditioning. Every step starts
 from a new gradient, so error in the face's factor slows it down but does not bias it.
@@ -30,8 +34,8 @@ from mirrorjax.solvers._methods.face import (
 from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._problem import Problem
 
-_SMALL_FACE = 32
-LARGE_FACE = 1024
+_SMALL_FACE = 32  # A step costs the square of the slots, used or not. Most supports fit in these.
+LARGE_FACE = 1024  # Beyond this many free weights, a factorization costs more than it saves.
 _PATIENCE = 3  # Steps in a row that change neither the face nor much else, before giving up.
 
 
@@ -135,14 +139,14 @@ class _Prices(NamedTuple):
     gap: Array | None  # A bound on the gap, where it is not just the mean of the rest.
 
 
-def _price(task: _Task, face: Face, held: _Held | None, pivot: Array) -> _Prices:
+def _price(task: _Task, face: Face, held: _Held | None) -> _Prices:
     objective, domain = task.objective, task.domain
     product = face_matvec(objective, face.slots, face.x)
     if held is None:
         level, best = least(product + objective.c)
         return _Prices(best, product, level, None)
     product += held.product
-    level = (product + objective.c)[pivot]
+    level = (product + objective.c)[jnp.min(face.slots)]
     reduced = product + objective.c - level
     # A free weight is taken to be at the bound where it would add the most to the gap.
     w = jnp.where(
@@ -153,80 +157,107 @@ def _price(task: _Task, face: Face, held: _Held | None, pivot: Array) -> _Prices
     return _Prices(best, product, level, reduce_together([shares])[0])
 
 
+class _Entry(NamedTuple):
+    """The face's slots, in which the best weight has a spare one if it is to enter."""
+
+    slots: Array
+    spare: Array
+    wanted: Array  # Marks that slot, if the weight is off the face and the face is minimized.
+    entering: Array  # Likewise, if the slot is really unused.
+
+
+def _entry(state: _Pivoting, best: Array, n: int) -> _Entry:
+    slots, position = state.face.slots, jnp.arange(len(state.face.slots), dtype=jnp.int32)
+    if len(slots) == n:
+        spare, outside = best, slots == n
+    else:
+        spare, outside = jax.lax.argmax(slots, 0, jnp.int32), jnp.all(slots != best)
+    wanted = (position == spare) & outside & ~state.blocked
+    entering = wanted & (slots == n)
+    return _Entry(jnp.where(entering, best, slots), spare, wanted, entering)
+
+
+class _Newton(NamedTuple):
+    d: Array
+    column: Array  # Of Z, for the weight that enters.
+    enters: Array
+    size: Array  # Of the face with that weight.
+    useful: Array  # Whether the goal is not yet met, and the slots are not full.
+
+
+def _newton(task: _Task, face: Face, entry: _Entry, prices: _Prices, x: Array) -> _Newton:
+    """All here is of the size of the face."""
+    objective, scale, Z, slots = task.objective, task.scale, face.Z, entry.slots
+    used, unit = slots < len(objective.c), entry.entering.astype(x.dtype)
+    product, c = take(prices.product, slots), take(objective.c, slots)
+    reduced = jnp.where(used, (product + c - prices.level) / scale, 0)
+
+    # The edge to the new weight from a point of the face, made conjugate to the face, is Z's
+    # new column. On the standard simplex that point is w itself, whose product is at hand.
+    base, image, row = x, product, entries(objective, prices.best, slots)
+    if isinstance(task.domain, Bounded):
+        pivot = jnp.min(face.slots)
+        base, image = (slots == pivot).astype(x.dtype), entries(objective, pivot, slots)
+    edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
+    terms = base * reduced, edge * reduced, base * bent, edge * bent
+    sizes = abs(x) * (abs(product) + abs(c)), (unit + base) * (abs(row) + abs(image))
+    counts = unit, entry.wanted.astype(x.dtype), used.astype(x.dtype)
+    sums = reduce_together([*terms, *sizes, *counts])
+    mean, slope, middle, curvature, rounding, magnitude, enters, wants, size = sums
+    bent, slopes = dot(bent - middle, Z), dot(reduced - mean, Z)
+    explained, crossed = reduce_together([bent * bent, bent * slopes])
+    curvature = jnp.maximum(curvature - explained, least_curvature(magnitude / scale))
+    stretch = enters * jax.lax.rsqrt(curvature)
+    column = (edge - dot(Z, bent)) * stretch
+    d = column * ((crossed - slope) * stretch) - dot(Z, slopes)
+
+    gap = mean * scale if prices.gap is None else prices.gap
+    unmet = gap > task.goal.at(float(jnp.finfo(x.dtype).eps) * rounding)
+    return _Newton(d, column, enters > 0, size, unmet & (enters == wants))
+
+
+def _step(task: _Task, state: _Pivoting) -> _Pivoting:
+    face, held, n = state.face, state.held, len(task.objective.c)
+    prices = _price(task, face, held)
+    entry = _entry(state, prices.best, n)
+    x, lower, upper = face.x, jnp.zeros_like(face.x), jnp.full_like(face.x, jnp.inf)
+    if held is not None:
+        x = jnp.where(entry.entering, held.w[prices.best], x)
+        bounds = task.domain.lower, task.domain.upper
+        lower, upper = (jnp.where(entry.slots < n, take(b, entry.slots), 0) for b in bounds)
+    d, column, enters, size, useful = _newton(task, face, entry, prices, x)
+
+    wall = jnp.where(d < 0, lower, upper)
+    length, first = least(jnp.where(d != 0, (wall - x) / d, jnp.inf))
+    blocked = length < 1
+    leaving = (jnp.arange(len(x), dtype=jnp.int32) == first) & blocked
+    x = jnp.where(leaving, 0, jnp.clip(x + jnp.minimum(length, 1) * d, lower, upper))
+    Z, total = exchanged(face.Z, column, entry.entering.astype(x.dtype), leaving, first, x)
+
+    going = state.going & useful & (state.steps < task.limit) & (state.idle < _PATIENCE)
+    # A weight that enters and leaves at once, or a mere refinement, is rounding at work.
+    bounced = blocked & (first == entry.spare) & (held is None or length == 0)
+    futile = jnp.where(enters, bounced, ~blocked)
+    idle = jnp.where(futile, state.idle + 1, jnp.where(enters, 0, state.idle))
+    if held is None:
+        going, x = going & (total > 1 / 2), x / total  # It is near 1 unless Z has broken down.
+    else:
+        going &= jnp.isfinite(total)
+        held = held.changed(task.objective, prices.best, going & enters, 0)
+        held = held.changed(task.objective, entry.slots[first], going & blocked, wall[first])
+        blocked &= size > 2  # A face of one weight is a point, and so is minimized.
+    slots = jnp.where(going, jnp.where(leaving, n, entry.slots), face.slots)
+    face = Face(slots, jnp.where(going, x, face.x), Z)
+    return _Pivoting(face, held, blocked, idle, state.steps + going.astype(jnp.int32), going)
+
+
 def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
     """Steps until the gap meets the goal, the slots are full or rounding error stops progress."""
-    objective, domain, scale, target, limit = task
-    n, eps, bounded = len(w), float(jnp.finfo(w.dtype).eps), isinstance(domain, Bounded)
-    position = jnp.arange(len(face.slots), dtype=jnp.int32)
-
-    def step(state: _Pivoting) -> _Pivoting:
-        (slots, x, Z), held = state.face, state.held
-        pivot = jnp.min(slots)
-        best, product, level, bound = _price(task, state.face, held, pivot)
-
-        # From here on all is of the size of the face. `best` gets a spare slot if it is to enter.
-        if len(slots) == n:
-            spare, outside = best, (position == best) & (slots == n) & ~state.blocked
-        else:
-            spare = jax.lax.argmax(slots, 0, jnp.int32)
-            outside = (position == spare) & jnp.all(slots != best) & ~state.blocked
-        entering = outside & (slots == n)
-        slots, unit = jnp.where(entering, best, slots), entering.astype(x.dtype)
-        product, c, used = take(product, slots), take(objective.c, slots), slots < n
-        reduced = jnp.where(used, (product + c - level) / scale, 0)
-
-        # The edge to the new weight from a point of the face, made conjugate to the face, is Z's
-        # new column. On the standard simplex that point is w itself, whose product is at hand.
-        base, image, lower, upper = x, product, jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
-        if held is not None:
-            base, image = (slots == pivot).astype(x.dtype), entries(objective, pivot, slots)
-            lower = jnp.where(used, take(domain.lower, slots), 0)
-            upper = jnp.where(used, take(domain.upper, slots), 0)
-            x = jnp.where(entering, held.w[best], x)
-        row = entries(objective, best, slots)
-        edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
-        sizes = abs(x) * (abs(product) + abs(c)), (unit + base) * (abs(row) + abs(image))
-        terms = base * reduced, edge * reduced, base * bent, edge * bent, *sizes
-        sums = reduce_together([*terms, unit, outside.astype(x.dtype), used.astype(x.dtype)])
-        mean, slope, middle, curvature, rounding, magnitude, enters, wants, count = sums
-        bent, slopes = dot(bent - middle, Z), dot(reduced - mean, Z)
-        explained, crossed = reduce_together([bent * bent, bent * slopes])
-        curvature = jnp.maximum(curvature - explained, least_curvature(magnitude / scale))
-        stretch = enters * jax.lax.rsqrt(curvature)
-        column = (edge - dot(Z, bent)) * stretch
-        newton = column * ((crossed - slope) * stretch) - dot(Z, slopes)
-
-        wall = jnp.where(newton < 0, lower, upper)
-        length, first = least(jnp.where(newton != 0, (wall - x) / newton, jnp.inf))
-        blocked = length < 1
-        leaving = (position == first) & blocked
-        moved = jnp.where(leaving, 0, jnp.clip(x + jnp.minimum(length, 1) * newton, lower, upper))
-        Z, total = exchanged(Z, column, unit, leaving, first, moved)
-
-        gap = mean if bound is None else bound / scale
-        going = state.going & (gap * scale > target.at(eps * rounding))
-        going &= (state.steps < limit) & (enters == wants) & (state.idle < _PATIENCE)
-        going &= jnp.isfinite(total) if bounded else total > 0.5
-        # A weight that enters and leaves at once, or a mere refinement, is rounding at work.
-        bounced = blocked & (first == spare) & (not bounded or length == 0)
-        idle = jnp.where(enters > 0, bounced, ~blocked)
-        idle = jnp.where(idle, state.idle + 1, jnp.where(enters > 0, 0, state.idle))
-        if held is not None:
-            held = held.changed(objective, best, going & (enters > 0), 0)
-            held = held.changed(objective, slots[first], going & blocked, wall[first])
-            # A face of one weight is a point, and so is minimized.
-            blocked &= count > 2
-        slots = jnp.where(going, jnp.where(leaving, n, slots), state.face.slots)
-        x = jnp.where(going, moved if bounded else moved / total, state.face.x)
-        return _Pivoting(
-            Face(slots, x, Z), held, blocked, idle, state.steps + going.astype(jnp.int32), going
-        )
-
-    zero, held = jnp.zeros_like(limit), None
-    if bounded:
+    n, zero, held = len(w), jnp.zeros_like(task.limit), None
+    if isinstance(task.domain, Bounded):
         free = scatter((face.slots < n).astype(w.dtype), face.slots, n) > 0
-        held = _Held(jnp.where(free, 0, w), free, objective.matvec(jnp.where(free, 0, w)))
-    start = _Pivoting(face, held, jnp.array(False), zero, zero, limit > 0)
-    end = packed_while_loop(lambda state: state.going, step, start)
+        held = _Held(jnp.where(free, 0, w), free, task.objective.matvec(jnp.where(free, 0, w)))
+    start = _Pivoting(face, held, jnp.array(False), zero, zero, task.limit > 0)
+    end = packed_while_loop(lambda state: state.going, lambda state: _step(task, state), start)
     w = scatter(end.face.x, end.face.slots, n)
     return w if end.held is None else w + end.held.w, end.steps

@@ -1,8 +1,10 @@
-"""Block principal pivoting for small dense quadratics: the primal–dual active set method.
+"""Block principal pivoting (Júdice and Pires, 1994), for small dense quadratics.
 
-Each round guesses which weights are at a bound and solves for the rest. Then it corrects every
-guess that proved wrong, all at once. That takes three to six rounds on most problems, but it can
-cycle, and it needs each face's Hessian to be definite.
+    solve for the free weights, with the others on their bounds
+    bind all free weights that are beyond a bound, and free all others that pull away from theirs
+
+That takes three to six rounds on most problems, but it can cycle, and it needs each face's Hessian
+to be definite.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +21,7 @@ from mirrorjax.solvers._methods import Findings, Method, Proposed
 from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._problem import Problem
 
-TINY_BLOCK = 128
+TINY_BLOCK = 128  # Instances that pivot together, if each has so few weights that it is unrolled.
 _ROUNDS = 14  # By then it is most likely cycling.
 _NEARLY = 0.2  # The share of the mass that two trial steps may put beyond the bounds.
 

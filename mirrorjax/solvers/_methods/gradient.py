@@ -14,12 +14,11 @@ from jax import Array
 
 from mirrorjax._plumbing.control import computed_once
 from mirrorjax._plumbing.fused import ratio, reduce_together
-from mirrorjax.geometry.internal import Setup, Standard, project_from
+from mirrorjax.geometry.internal import Setup, Standard, each_part, project_from
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
 from mirrorjax.solvers._methods import Findings, Proposal
 from mirrorjax.solvers._points import Point, Secant
 from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._product import each_part
 
 _GROWTH = 30.0  # Of the rate, along a line without curvature.
 _WINDOW_GAIN = 10

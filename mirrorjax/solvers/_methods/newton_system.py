@@ -13,15 +13,16 @@ from jax import Array
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.fused import dot, ratio, scattered
-from mirrorjax.solvers._objectives import Linear
+from mirrorjax._plumbing.krylov import Linear, conjugate_gradients
+from mirrorjax.geometry.internal import Scaling
 from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._scaling import Scaling
 
 ALWAYS_FORMED = 128  # Up to this n the Hessian is formed and factored,
 _LARGEST_FORMED = 2048  # and up to this once conjugate gradients have proved slow.
 _ITERATIONS = 300  # Of conjugate gradients, for one step.
 _PROBES = 4  # Products from which the Hessian's diagonal is estimated.
-_RIDGE_GROWTH = 16
+_LEAST_SHARE = 1e3  # Ulps of that diagonal in any scaling, or rounding error would swamp the rest.
+_RIDGE_GROWTH = 16  # After each factorization that fails.
 _LARGEST_RIDGE = 1e6  # Beside a unit diagonal. A matrix that needs more is not finite.
 
 
@@ -87,17 +88,6 @@ def _by_cholesky(problem: Problem, w: Array, system: System, wanted: Array) -> t
     return d, system.unit * dot(H, d)
 
 
-class _Iterate(NamedTuple):
-    y: Array
-    Hd: Array
-    r: Array
-    p: Array
-    square: Array  # Of the residual.
-    energy: Array
-    products: Array
-    going: Array
-
-
 def _by_conjugate_gradients(
     problem: Problem, w: Array, system: System, jacobi: Array, wanted: Array, limit: int
 ) -> tuple[Array, Array, Array]:
@@ -108,34 +98,17 @@ def _by_conjugate_gradients(
     """
     product = problem.objective.curvature(w)
     diagonal = _estimated_diagonal(problem, w, product) / system.unit
-    share = jnp.where(jacobi, 1, 1e3 * problem.eps).astype(w.dtype)
+    share = jnp.where(jacobi, 1, _LEAST_SHARE * problem.eps).astype(w.dtype)
     scaling = _to_unit_diagonal(problem, system.free, system.barrier + share * diagonal)
+
+    def products(y: Array) -> tuple[Array, Array]:
+        d = scaling.D * y
+        Hd = product(d)
+        return scaling.scaled(Hd / system.unit + system.barrier * d), Hd
+
     b = -scaling.scaled(system.residual)
-    first = dot(b, b)
-
-    def step(s: _Iterate) -> _Iterate:
-        d = scaling.D * s.p
-        Hp = product(d)
-        Ap = scaling.scaled(Hp / system.unit + system.barrier * d)
-        curvature = dot(s.p, Ap)
-        going = s.going & (curvature > 0)
-        # Along negative curvature there is no minimum, and the line search finds how far to go.
-        length = jnp.where(
-            going, s.square / curvature, (s.going & (s.products == 0)).astype(w.dtype)
-        )
-        y, r = s.y + length * s.p, jnp.where(going, s.r - length * Ap, s.r)
-        square, energy = dot(r, r), s.energy + length * s.square
-        goal = jnp.minimum(
-            1e-4 * jnp.minimum(energy, first), jnp.maximum(system.accuracy, 1e-8 * energy)
-        )
-        going &= (square > goal) & (s.products < limit)
-        p = jnp.where(going, r + (square / s.square) * s.p, 0)
-        Hd = jnp.where(s.going, s.Hd + length * Hp, s.Hd)
-        return _Iterate(y, Hd, r, p, square, energy, s.products + s.going.astype(jnp.int32), going)
-
-    start = _Iterate(0 * b, 0 * b, b, b, first, 0 * first, jnp.int32(0), wanted & (first > 0))
-    end = while_loop(lambda s: s.going, step, start)
-    return scaling.unscaled(end.y), end.Hd, end.products > limit
+    y, Hd, steps = conjugate_gradients(products, b, system.accuracy, jnp.where(wanted, limit, 0))
+    return scaling.unscaled(y), Hd, steps > limit
 
 
 def _estimated_diagonal(problem: Problem, w: Array, product: Linear) -> Array:

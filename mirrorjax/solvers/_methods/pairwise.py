@@ -1,7 +1,9 @@
 """Sequential minimal optimization for large dense quadratics: mass moves between two weights.
 
+    w⁺ = w + t·(eᵢ − eⱼ),      t = (gⱼ − gᵢ) / (Qᵢᵢ + Qⱼⱼ − 2Qᵢⱼ), or as far as the bounds allow
+
 A move reads two rows of Q, where a gradient reads all n. The pair is chosen as in libsvm (Fan,
-Chen and Lin, 2005): the cheapest weight that can rise, and the partner that gains the most.
+Chen and Lin, 2005): the cheapest weight i that can rise, and the partner j that gains the most.
 """
 
 from typing import Any, NamedTuple
@@ -19,6 +21,8 @@ from mirrorjax.solvers._methods.active_set import LARGE_FACE
 from mirrorjax.solvers._problem import Problem
 
 _MOVES = 32  # These count as one step, after which the gap is looked at.
+_LEAST_WINDOW = 256  # Progress is judged over n / 8 steps, which cost 8 gradients, or this many.
+_WINDOW_GAIN = 10, 2  # To go on, with a face that the active set could take over and a larger one.
 
 
 class _Sweep(NamedTuple):
@@ -35,11 +39,7 @@ class _Sweep(NamedTuple):
 def _propose(problem: Problem, found: Findings, memory: Any) -> Proposed:
     objective, domain, limit = problem.objective, problem.domain, found.steps_left(problem)
     diagonal, c, n = objective.diagonal, objective.c, len(objective.c)
-    unit = jnp.max(abs(diagonal))
-    window = max(n // 8, 256)
-
-    def bound(limits: Array | float, i: Array) -> Array | float:
-        return limits if isinstance(limits, float) else limits[i]
+    unit, window = jnp.max(abs(diagonal)), max(n // 8, _LEAST_WINDOW)
 
     def move(w: Array, g: Array, level: Array, going: Array) -> tuple[Array, Array, Array]:
         """`g` is the gradient less `level`, which keeps the entries that matter near 0."""
@@ -51,7 +51,7 @@ def _propose(problem: Problem, found: Findings, memory: Any) -> Proposed:
 
         gain = excess * (abs(excess) / curvature(diagonal, row))
         j = nearly_least(jnp.where(w > domain.lower, -gain, jnp.inf))
-        top, bottom = bound(domain.upper, i), bound(domain.lower, j)
+        top, bottom = jnp.broadcast_to(domain.upper, n)[i], jnp.broadcast_to(domain.lower, n)[j]
         length = (g[j] - g[i]) / curvature(diagonal[j], objective.Q[i, j])
         length = jnp.minimum(length, jnp.minimum(top - w[i], w[j] - bottom))
         length = jnp.where(going & (length > 0), length, 0)
@@ -69,27 +69,16 @@ def _propose(problem: Problem, found: Findings, memory: Any) -> Proposed:
         )
         reduced, product = g - domain.multiplier(g), g + level - c
         terms = [domain.complementarity(w, reduced), reduced * (problem.centre - w)]
-        terms += [abs(w) * (abs(product) + abs(c))]
-        terms += [(domain.margin(w) > 0).astype(w.dtype)]
+        terms += [abs(w) * (abs(product) + abs(c)), (domain.margin(w) > 0).astype(w.dtype)]
         gap, reference, size, free = reduce_together(terms)
         steps, least_gap = s.steps + s.going.astype(jnp.int32), jnp.minimum(s.least_gap, gap)
         # Half the goal, since the running gradient has drifted a little from the true one.
-        target = goal(problem, reference)
-        done = 2 * gap <= target.at(problem.eps * size)
+        done = 2 * gap <= goal(problem, reference).at(problem.eps * size)
         window_ends = steps % window == 0
-        going = s.going & (steps < limit) & ~done & (gap > 2 * problem.eps * size)
-        # Slow progress is worth going on with only if the face is too large for the active set.
-        going &= ~(window_ends & (least_gap * jnp.where(free < LARGE_FACE, 10, 2) > s.milestone))
-        return _Sweep(
-            w,
-            g,
-            level,
-            steps,
-            reference,
-            least_gap,
-            jnp.where(window_ends, least_gap, s.milestone),
-            going,
-        )
+        slow = window_ends & (least_gap * jnp.where(free < LARGE_FACE, *_WINDOW_GAIN) > s.milestone)
+        going = s.going & (steps < limit) & ~done & ~slow & (gap > 2 * problem.eps * size)
+        milestone = jnp.where(window_ends, least_gap, s.milestone)
+        return _Sweep(w, g, level, steps, reference, least_gap, milestone, going)
 
     if isinstance(domain, Bounded):
         w, _ = domain.vertex(diagonal * domain.width / 2 + c)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import ratio
-from mirrorjax.solvers._product import Feasible
+from mirrorjax.geometry._product import Feasible
 
 
 class Scaling(NamedTuple):
