@@ -91,11 +91,20 @@ def pack(tree: Any) -> Packed:
     if not scalars:
         return Packed(arrays, None, structure, dtypes)
     integer = jnp.int64 if any(x.dtype.itemsize == 8 for x in scalars) else jnp.int32
-    # Unlike `jnp.stack`, this is fused with all that computes the scalars.
-    bits, *rows = (jax.lax.broadcast(_to_bits(x, integer), [len(scalars)]) for x in scalars)
-    for place, row in zip(np.eye(len(scalars), dtype=bool)[1:], rows, strict=True):
-        bits = jax.lax.select(place, row, bits)
-    return Packed(arrays, bits, structure, dtypes)
+    return Packed(arrays, _stacked([_to_bits(x, integer) for x in scalars]), structure, dtypes)
+
+
+def _stacked(scalars: list[Array]) -> Array:
+    """Unlike `jnp.stack`, this is fused with all that computes the scalars.
+
+    They are selected by the binary digits of their places, since each mask costs an allocation.
+    """
+    rows, places = [jax.lax.broadcast(x, [len(scalars)]) for x in scalars], np.arange(len(scalars))
+    while len(rows) > 1:
+        odd, places = places % 2 == 1, places // 2
+        merged = [jax.lax.select(odd, b, a) for a, b in zip(rows[::2], rows[1::2], strict=False)]
+        rows = merged + rows[2 * len(merged) :]
+    return rows[0]
 
 
 def _entries(vector: Any) -> Any:

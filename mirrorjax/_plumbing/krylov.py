@@ -3,28 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import packed_while_loop, while_loop
 from mirrorjax._plumbing.fused import dot, reduce_together
+from mirrorjax._plumbing.operators import Linear
 
-Linear = Callable[[Array], Array]
-
-_COLUMNS = 128  # Of a matrix at a time, which bounds the memory that their products need.
 _FORCING = 1e-4  # The share of its energy that an inexact Newton step may miss.
 _ULPS = 8  # Of error in a product. A residual or a curvature below that is noise.
 _SLACK = 100  # A residual within this factor of noise does not show that there is no solution.
-
-
-def matrix_of(A: Linear, like: Array) -> Array:
-    """The matrix of a symmetric linear function of vectors like this one."""
-    n, identity = len(like), jnp.eye(len(like), dtype=like.dtype)
-    if n <= 4 * _COLUMNS:
-        return jax.vmap(A)(identity)
-    blocks = jnp.pad(identity, ((0, -n % _COLUMNS), (0, 0))).reshape(-1, _COLUMNS, n)
-    return jax.lax.map(jax.vmap(A), blocks).reshape(-1, n)[:n]
 
 
 class _Gradients(NamedTuple):

@@ -64,11 +64,10 @@ def _run(
     def run(request: Request, earlier: Packed | None) -> tuple[Solution, Packed | None]:
         problem = pose(request)
         fixed = jax.lax.stop_gradient(problem)
-        found = (_first_certificate(fixed, request.layout), jnp.zeros((), fixed.centre.dtype))
-        found = found if earlier is None else earlier.tree
+        found = earlier or pack((_first_certificate(fixed, request.layout), 0 * fixed.centre[0]))
         for index, stage in enumerate(stages):
             found = _run_stage(fixed, stage, found, listener, opened=index > 0)
-        return _solution(problem, request.layout, *found), None if stage.final else pack(found)
+        return _solution(problem, request.layout, *found.tree), None if stage.final else found
 
     weights = request.w0 or [request.c if request.c is not None else 0]
     like = Solution._make([weights, 0, 0, 0, 0, 0]), 0
@@ -91,13 +90,13 @@ def _for_stage(problem: Problem, stage: Stage) -> Problem:
 def _run_stage(problem: Problem, stage: Stage, found: Any, listener: Listener, opened: bool) -> Any:
     """The certificate and the last value that was computed, after one stage."""
 
-    def loop(problem: Problem, found: Any) -> Any:
-        end = _loop.run(_for_stage(problem, stage), stage, found[0], listener.send).found
-        return end.certificate, end.trial.value
+    def loop(problem: Problem, found: Packed) -> Packed:
+        end = _loop.run(_for_stage(problem, stage), stage, found.tree[0], listener.send).found
+        return pack((end.certificate, end.trial.value))
 
     if not opened:
         return loop(problem, found)
-    running = found[0].status == RUNNING
+    running = found.tree[0].status == RUNNING
     gathered = isinstance(problem.objective, DenseQuadratic) and listener.function is None
     rest = functools.partial(only_where(loop, _BLOCK), running) if gathered else loop
     return where_needed(running, lambda: rest(problem, found), found)

@@ -14,7 +14,8 @@ from jax import Array
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.fused import dot, reduce_together, scattered
-from mirrorjax._plumbing.krylov import Linear, conjugate_residual
+from mirrorjax._plumbing.krylov import conjugate_residual
+from mirrorjax._plumbing.operators import Linear
 from mirrorjax._plumbing.tracing import full_precision, push_forward
 from mirrorjax.geometry.internal import Feasible, Scaling
 from mirrorjax.solvers._objectives import Objective

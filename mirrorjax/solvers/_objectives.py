@@ -9,7 +9,7 @@ from jax import Array
 
 from mirrorjax._plumbing.control import while_loop
 from mirrorjax._plumbing.fused import dot, ratio
-from mirrorjax._plumbing.krylov import Linear, matrix_of
+from mirrorjax._plumbing.operators import Linear, matrix_of
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry.internal import Shapes, split
 

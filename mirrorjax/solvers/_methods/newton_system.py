@@ -13,7 +13,8 @@ from jax import Array
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.fused import dot, ratio, scattered
-from mirrorjax._plumbing.krylov import Linear, conjugate_gradients
+from mirrorjax._plumbing.krylov import conjugate_gradients
+from mirrorjax._plumbing.operators import Linear
 from mirrorjax.geometry.internal import Scaling
 from mirrorjax.solvers._problem import Problem
 
