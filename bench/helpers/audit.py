@@ -27,6 +27,7 @@ def _by_barrier(case):
     inner, start = lower + width * mass / width.sum(), case.w0.astype(float)
     start[free] += (total - start.sum()) / free.sum()
     w = start + (inner - start) * min(0.5 / abs(inner).max(), 0.5)
+    w[free] += (total - w.sum()) / free.sum()  # Loose bounds leave their rounding error in `inner`.
 
     def slacks(w):
         return np.stack([w - lower, upper - w])[:, free]
@@ -84,7 +85,8 @@ def noise(case, w):
     """How far off NumPy is when it computes the value in the case's dtype, near these weights."""
     dtype, rng, value = case.w0.dtype, np.random.default_rng(0), case.evaluate(w)[0]
     eps = float(np.finfo(dtype).eps)
-    nudged = w * (1 + eps * rng.normal(size=(8, len(w))))
+    # The sum is only right to rounding too, and nudges of single weights would average out in it.
+    nudged = w * (1 + eps * (rng.normal(size=(8, len(w))) + rng.normal(size=(8, 1))))
     errors = [abs(case.evaluate(x, dtype)[0] - value) for x in nudged]
     return max(*errors, eps / 2 * abs(value))  # All eight can round to the same number.
 

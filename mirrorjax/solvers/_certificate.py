@@ -26,6 +26,7 @@ RUNNING = -1
 
 _NEAR = 4  # A method that ends its turn within this factor of the default goal has met it.
 _ZERO = 8  # A value of up to this many of its rounding errors cannot be told from 0.
+_MODEL_ERROR = 3  # A loss that flattens out falls further than its quadratic model does.
 _FRUITFUL = 0.9  # A round of the methods must cut the residual or the error to this share.
 
 
@@ -94,11 +95,11 @@ def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Ar
     """How far the quadratic model at a point can fall, given any step d and the Hessian's product.
 
     It is the model's tangent at w + d, minimized over the domain. At d = 0 that is the gap. With
-    Newton's d it is half the decrement, and noise along stiff directions has left the gradient.
+    Newton's d it is about the decrement, and noise along stiff directions has left the gradient.
     """
     reduced = g + Hd - domain.multiplier(g + Hd)
     curvature, gap = reduce_together([d * Hd, domain.complementarity(w, reduced)])
-    return abs(curvature) / 2 + gap
+    return _MODEL_ERROR * abs(curvature) / 2 + gap
 
 
 def judged(problem: Problem, c: Certificate, turn_over: Array, round_over: Array) -> Array:

@@ -30,9 +30,8 @@ class Precision(NamedTuple):
     accuracy: float  # The relative error that a converged value is certified to, at worst.
 
 
-# In float32 every digit counts. The accuracies leave a factor of 3 below 1e-4 and 1e-9, since
-# the bound rests on a quadratic model.
-PRECISIONS = {"float32": Precision(2.0, 3e-5), "float64": Precision(32.0, 3e-10)}
+# In float32 every digit counts. A fifth of 1e-4 and 1e-9 is left for the value's own rounding.
+PRECISIONS = {"float32": Precision(2.0, 8e-5), "float64": Precision(32.0, 8e-10)}
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the Frank-Wolfe gap meets the tolerance.",
@@ -85,7 +84,7 @@ class Solution(NamedTuple):
         steps: The steps taken.
         status: A `Status`, as an integer.
         converged: Whether the gap meets the tolerance or, where rounding error keeps it from that,
-            the value is certified to 3e-5 of itself in float32 and 3e-10 in float64.
+            the value is certified to 1e-4 of itself in float32 and 1e-9 in float64.
 
     Examples:
         >>> solution = mj.solve_qp([[4, 1], [1, 2]])

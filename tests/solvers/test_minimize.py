@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import softmax
 
 import mirrorjax as mj
+from mirrorjax._plumbing.operators import matrix_of
 
 pytestmark = pytest.mark.slow
 
@@ -169,3 +170,26 @@ mj.minimize(loss, np.full(40, 1 / 40))
         process.send_signal(signal.SIGINT)
         evaluations, errors = process.communicate()
     assert "KeyboardInterrupt" in errors and len(evaluations) <= 2
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda w, A: A[0] @ w,
+        lambda w, A: w @ A[0],
+        lambda w, A: jnp.einsum("ijk,j->ik", A, w),
+        lambda w, A: jnp.einsum("k,ijk->ij", w, A),
+    ],
+    ids=["right", "left", "middle", "last"],
+)
+def test_a_formed_hessian_is_that_of_jax(product, rng):
+    A, w = rng.normal(size=(2, 3, 3)), rng.normal(size=3)
+
+    def loss(w):
+        return jnp.sum(jnp.exp(product(w, A)))
+
+    def formed(w):
+        pull_back = jax.vjp(jax.grad(loss), w)[1]
+        return matrix_of(lambda v: pull_back(v)[0], w)
+
+    assert_allclose(jax.jit(formed)(w), jax.jit(jax.hessian(loss))(w), rtol=1e-12)

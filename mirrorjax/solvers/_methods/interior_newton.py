@@ -79,7 +79,7 @@ class _Step(NamedTuple):
 class _Memory(NamedTuple):
     step: _Step
     unit: Array
-    bound: Array  # The least `model_bound` since the last progress.
+    bound: Array  # The least `model_bound` since a step last led to a better point.
     noise: Array
     least_residual: Array
     steps: Array  # In this turn: −1 before it, and 0 on the way into the interior.
@@ -171,17 +171,17 @@ def _moved_on(
     length, dual_length = (_TO_BOUNDARY / jnp.maximum(-low, _TO_BOUNDARY) for low in lows)
 
     blur, total = tie(problem, point), unit * count * step.mean
-    progress = point.residual < _PROGRESS * old.least_residual
-    progress |= -found.trial.rise > 4 * blur + _NEGLIGIBLE * unit * old.step.decrement
+    better = point.residual < _PROGRESS * old.least_residual
+    better |= -found.trial.rise > 4 * blur + _NEGLIGIBLE * unit * old.step.decrement
     worthwhile = (total > _NEGLIGIBLE * blur) | (best.residual > best.gap)
-    progress |= worthwhile & (step.mean < _PROGRESS * old.step.mean)
+    progress = better | (worthwhile & (step.mean < _PROGRESS * old.step.mean))
     bound = model_bound(problem.domain, point.w, point.gradient, d, Hd)
 
     target = jnp.maximum(goal(problem, found.certificate.reference).at(point.rounding), blur)
     close = unit * count * step.mu < jnp.maximum(_ENDGAME * target, best.gap / _ENDGAME)
     return old._replace(
         step=step._replace(decrement=-slope, length=length, dual_length=dual_length),
-        bound=jnp.where(progress, bound, jnp.fmin(old.bound, bound)),
+        bound=jnp.where(better, bound, jnp.fmin(old.bound, bound)),
         least_residual=jnp.minimum(old.least_residual, point.residual),
         steps=old.steps + 1,
         idle=jnp.where(progress, 0, old.idle + 1),
