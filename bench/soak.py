@@ -8,7 +8,7 @@ import numpy as np
 from bench.helpers import audit, families
 from bench.helpers.timing import run_sections
 
-FIRST_SEED = 2_000_000  # The tests use the seeds from 0.
+FIRST_SEED = 3_000_000  # The tests use lower seeds.
 SETTINGS = [(12, "float64", False), (40, "float32", False), (150, "float64", False)]
 SETTINGS += [(40, "float64", True), (12, "float32", True)]
 

@@ -80,7 +80,8 @@ def _equilibrated(product: Linear, domain: Feasible, free: Array, w: Array) -> S
 
     Rows that are fairly even already get one factor, which leaves the pseudo-inverse as it is.
     """
-    even = float(jnp.finfo(w.dtype).eps) ** (-1 / 3)  # It leaves two thirds of the digits.
+    # Curvatures can differ by the square of what rows do. This much leaves half of the digits.
+    even = float(jnp.finfo(w.dtype).eps) ** (-1 / 4)
 
     def rescale(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         D, done, going = state

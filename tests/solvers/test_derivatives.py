@@ -89,6 +89,13 @@ def test_one_tiny_weight_hides_no_other(dtype):
 
 
 @pytest.mark.slow
+def test_columns_in_different_units_hide_no_direction(rng):
+    # Its rows differ a hundredfold, and so its curvatures by nearly all the digits of float32.
+    case = families.draw(2_000_362, 40, np.dtype("float32"), False, audit.UNIQUE)
+    assert case.name == "least squares" and audit.slope_error(case, rng) < 1e-3
+
+
+@pytest.mark.slow
 def test_random_problems_against_their_optimality_conditions(rng):
     cases = [
         families.draw(seed, 12, np.dtype(float), False, audit.UNIQUE[:5]) for seed in range(20)
