@@ -70,7 +70,5 @@ def test_value_is_within_both_certificates(solve, n, dtype):
             allowed += float(solution.gap) / factor
         else:
             assert solution.converged, (seed, solution.message)
-        # A solve that has come to rest is certified by its value. The value is held to more below.
-        at_rest = 1e-4 * abs(value) if dtype == np.float32 else 0
-        assert fw_gap(Q, c, w) <= max(allowed, at_rest), seed
+        assert fw_gap(Q, c, w) <= allowed, seed
         assert -peer_gap - rounding <= w @ Q @ w / 2 + c @ w - value <= allowed, seed

@@ -34,6 +34,7 @@ _RESOLVED = 1024  # Ulps of its bound, from which on a weight shows its slack we
 _PROGRESS = 0.7  # A step must cut the residual or Σ s·z to this share, or lower the value.
 _NEGLIGIBLE = 0.01  # The share of a quantity that is not worth another step.
 _ENDGAME = 1e3  # Crossovers begin with Σ s·z this many times above the goal, or below the gap.
+_LAG = 10  # A crossover whose gap is this many times the iterate's has guessed wrong.
 _PATIENCE = 3  # Steps in a row without progress, before it comes to rest.
 _SAMPLES = 3  # Of the value's rounding error.
 _MOST_STEPS = 200  # In one turn.
@@ -173,7 +174,9 @@ def _moved_on(
     blur, total = tie(problem, point), unit * count * step.mean
     better = point.residual < _PROGRESS * old.least_residual
     better |= -found.trial.rise > 4 * blur + _NEGLIGIBLE * unit * old.step.decrement
-    worthwhile = (total > _NEGLIGIBLE * blur) | (best.residual > best.gap)
+    # A degenerate optimum takes many more steps before a crossover is as good as the iterate.
+    misplaced = best.residual > jnp.minimum(best.gap, _LAG * point.gap)
+    worthwhile = (total > _NEGLIGIBLE * blur) | misplaced
     progress = better | (worthwhile & (step.mean < _PROGRESS * old.step.mean))
     bound = model_bound(problem.domain, point.w, point.gradient, d, Hd)
 
