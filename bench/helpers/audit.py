@@ -151,7 +151,7 @@ def slope_error(case, rng):
     pull = (8 * (gradient(-h) - gradient(h)) - (gradient(-2 * h) - gradient(2 * h))) / (12 * h)
     right = np.zeros_like(w)
     right[free] = np.linalg.solve(edges @ H @ edges.T, edges @ pull) @ edges
-    return abs(slope - right).max() / max(abs(right).max(), 1e-3)
+    return abs(np.asarray(slope, float) - right).max() / max(abs(right).max(), 1e-3)
 
 
 def _weights(case, data):

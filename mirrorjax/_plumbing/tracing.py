@@ -4,13 +4,14 @@ Two functions that trace to the same program are equal here, whatever objects th
 lambda reuses the compiled solver, a changed object does not, and no closure is kept alive.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
 import inspect
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -25,9 +26,11 @@ from mirrorjax._plumbing.sharding import vary, varying
 _IMMUTABLE = (int, str, bytes, complex, enum.Enum, types.NoneType)
 
 
-def full_precision() -> Any:
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
     """Within this, products that ask for no precision avoid TF32 and bfloat16."""
-    return jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 class _Program:

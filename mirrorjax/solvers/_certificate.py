@@ -37,14 +37,10 @@ class Certificate(NamedTuple):
     bound: Array  # On value − optimum, from a method's `model_bound`. Until then inf.
     noise: Array  # The rounding error of the value, as that method found it.
     resting: Array  # Whether that method went on until its steps gained nothing.
-    milestone: tuple[Array, Array]  # The `standing` when the round began.
+    milestone: tuple[Array, Array]  # The best value and residual when the round began.
     steps: Array
     nonconvex: Array
     status: Array
-
-    @property
-    def standing(self) -> tuple[Array, Array]:
-        return self.best.value, self.best.residual
 
 
 def blank(problem: Problem) -> Certificate:

@@ -149,12 +149,7 @@ def _on_the_host(packed: Packed) -> _loop.State:
 
 
 def _program(function: Callable[..., Any], *static: int) -> BoundedJit:
-    @functools.wraps(function)
-    def precise(*args: Any) -> Any:
-        with full_precision():
-            return function(*args)
-
-    return BoundedJit(precise, static_argnums=static)
+    return BoundedJit(full_precision()(function), static_argnums=static)
 
 
 def _first_state(request: Request, earlier: Packed | None, stage: Stage) -> tuple[Any, ...]:

@@ -110,10 +110,11 @@ def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe) -> Pa
     descending = active & running & (begins | state.descending) & ~step.last
     surveying, closing = visit < last_site, active & ~running & stage.ends_on_boundary
     quiet = surveying | (state.descending & descending & (certificate.steps % _REPORTED != 0))
+    standing = certificate.best.value, certificate.best.residual
     certificate = certificate._replace(
         status=status,
         steps=certificate.steps + descending.astype(jnp.int32),
-        milestone=select(round_over, certificate.standing, certificate.milestone),
+        milestone=select(round_over, standing, certificate.milestone),
     )
 
     w = jnp.where(closing, certificate.best.w, step.w) if stage.ends_on_boundary else step.w
