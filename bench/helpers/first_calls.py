@@ -19,7 +19,7 @@ x = rng.standard_t(4, SAMPLES)
 L = np.exp(-((x[:, None] - np.linspace(x.min(), x.max(), N)) ** 2) / 2)
 A = rng.normal(size=(2 * N, N))
 Q, c, uniform = A.T @ A, rng.normal(size=N), np.full(N, 1 / N)
-layers = rng.normal(size=(LAYERS, N, N)) / N**0.5
+layers = rng.normal(size=(LAYERS, N, N)) / N
 
 
 def mixture(w, L):
@@ -30,6 +30,11 @@ def network(w, layers):
     for matrix in layers:
         w = jax.nn.softplus(abs(matrix) @ w - 1)
     return jnp.sum(w**2)
+
+
+def costly(w, L, layers):
+    """The mixture stays in it, so that the solver needs the same methods."""
+    return mixture(w, L) + network(w, layers)
 
 
 def jaxopt_mixture():
@@ -86,11 +91,11 @@ def grad_qp():
 
 
 def eager_network():
-    return lambda: mj.minimize(network, uniform, args=(layers,))
+    return lambda: mj.minimize(costly, uniform, args=(L, layers))
 
 
 def jit_network():
-    return lambda: jax.jit(lambda w, x: mj.minimize(network, w, args=(x,)))(uniform, layers)
+    return lambda: jax.jit(lambda w, *x: mj.minimize(costly, w, args=x))(uniform, L, layers)
 
 
 def network_derivatives():

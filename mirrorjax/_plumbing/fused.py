@@ -17,6 +17,7 @@ from jax import Array
 _UNSPLIT = 32  # XLA makes two kernels of any longer sum.
 _SHORT = 256  # Up to this length, fewer kernels gain more than vector instructions do.
 _LONGEST_FLOAT32 = 4096  # Beyond this, float32 needs the accuracy of XLA's summation tree.
+_LONGEST_FOLDED = 4096  # XLA's compiler takes 10 µs an entry to reduce constants by itself.
 
 
 def dot(x: Array, y: Array) -> Array:
@@ -80,6 +81,8 @@ def _in_one_kernel(sums: list[Array], minima: list[Array], axes: tuple[int, ...]
     starts += [
         x.dtype.type(jnp.iinfo(x.dtype).max if x.dtype.kind == "i" else math.inf) for x in minima
     ]
+    if math.prod(operands[0].shape[a] for a in axes) > _LONGEST_FOLDED:
+        starts = jax.lax.optimization_barrier(starts)
 
     def combine(left: Any, right: Any) -> list[Array]:
         return [operation(a, b) for operation, a, b in zip(operations, left, right, strict=True)]
