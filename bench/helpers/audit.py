@@ -19,6 +19,13 @@ def _bounds(case):
     return lower, upper, float(domain.total)
 
 
+def _solve(M, b):
+    try:
+        return np.linalg.solve(M, b)
+    except np.linalg.LinAlgError:  # Repeated rows can cancel even a ridge.
+        return np.linalg.lstsq(M, b)[0]
+
+
 def _by_barrier(case):
     """The logarithmic barrier method (Boyd and Vandenberghe, Convex Optimization, 11.3)."""
     lower, upper, total = _bounds(case)
@@ -51,7 +58,7 @@ def _by_barrier(case):
             edges = np.delete(np.eye(len(r)) - np.eye(len(r))[p], p, 0)
             M, r, d = edges @ M @ edges.T, edges @ r, np.zeros_like(w)
             D = (abs(np.diag(M)) + 1e-300) ** -0.5
-            y = D * np.linalg.solve(D[:, None] * M * D + 1e-15 * np.eye(len(r)), -D * r)
+            y = D * _solve(D[:, None] * M * D + 1e-15 * np.eye(len(r)), -D * r)
             d[free], decrement = y @ edges, -r @ y
             lengths = (t for t in 0.5 ** np.arange(30) if rise(t * d, mu) < -0.01 * t * decrement)
             if decrement < 0.01 * mu or not (length := next(lengths, 0)):
