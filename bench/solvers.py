@@ -18,6 +18,7 @@ from bench.helpers.timing import duration, race, run_sections, with_leads
 from mirrorjax import links, scqp
 
 DENSE_GAP, PLANTED_GAP = 1e-8, 1e-6
+FRONTIER_SECONDS = 30  # Cold DAQP takes several in each round.
 
 
 def ours(Q, c, tol, **options):
@@ -94,7 +95,7 @@ def frontier(quick):
         for name, call in calls.items():
             if not all(good(w) for good, w in zip(checks, np.asarray(call()), strict=True)):
                 raise RuntimeError(f"{name} missed the gap")
-        yield {"t up to 1": spacing} | with_leads(race(calls, seconds=0 if quick else 4))
+        yield {"t up to 1": spacing} | with_leads(race(calls, 0 if quick else FRONTIER_SECONDS))
 
 
 def capped_frontier(quick):
@@ -118,7 +119,7 @@ def capped_frontier(quick):
                 gaps = [frank_wolfe_gap(x, Q @ x + c, domain) for x in (w, centre)]
                 if not gaps[0] <= DENSE_GAP * gaps[1]:
                     raise RuntimeError(f"{name} missed the gap")
-        yield {"t up to 1": spacing} | with_leads(race(calls, seconds=0 if quick else 4))
+        yield {"t up to 1": spacing} | with_leads(race(calls, 0 if quick else FRONTIER_SECONDS))
 
 
 def link_choice(quick):
