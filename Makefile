@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow lint docs bench-env
+.PHONY: demo test test-slow test-bench lint docs bench-env
 
 demo: $(VENV)/has-library  ## Race the paper's three methods and the one with nothing to tune
 	$(BIN)/mirrorjax benchmark --methods eg geg dmd spectral
@@ -11,8 +11,11 @@ demo: $(VENV)/has-library  ## Race the paper's three methods and the one with no
 test: $(VENV)/has-test  ## The quick tests
 	$(PYTEST)
 
-test-slow: $(VENV)/has-test $(VENV)/has-bench $(VENV)/has-notebooks  ## All other tests
+test-slow: $(VENV)/has-test $(VENV)/has-bench $(VENV)/has-notebooks  ## The library's other tests
 	$(PYTEST) -m slow
+
+test-bench: $(VENV)/has-test $(VENV)/has-bench  ## Each benchmark in quick mode
+	$(PYTEST) -m bench
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -1,0 +1,44 @@
+"""The scripts in `bench/`: that each imports, and that each runs in quick mode."""
+
+import sys
+
+import pytest
+
+from tests.project.commands import ROOT, run
+
+
+@pytest.mark.slow
+def test_every_script_imports():
+    scripts = [f"bench.{path.stem}" for path in ROOT.glob("bench/*.py")]
+    run(sys.executable, "-c", f"import {', '.join(scripts)}")
+
+
+@pytest.mark.parametrize(
+    ("script", "tables"),
+    {
+        "steps": 4,
+        "solvers": 7,
+        "sweep": 4,
+        "specialists": 2,
+        "mixtures": 1,
+        "soak": 2,
+        "first": 2,
+    }.items(),
+)
+@pytest.mark.bench
+def test_speed_benchmarks_run(script, tables, data):
+    assert run(sys.executable, "-m", f"bench.{script}", "--quick").count("\n|--") == tables
+
+
+@pytest.mark.parametrize(
+    ("script", "reports", "figures"), [("paper", 7, 5), ("beyond", 4, 0), ("race", 2, 1)]
+)
+@pytest.mark.bench
+def test_experiments_run_and_resume(script, reports, figures, tmp_path, data):
+    command = sys.executable, "-m", f"bench.{script}", "--quick", "--out", tmp_path
+    run(*command)
+    written = sorted(tmp_path.glob("quick/*.md"))
+    assert (len(written), len(list(tmp_path.glob("quick/*.png")))) == (reports, figures)
+    written[-1].unlink()
+    assert run(*command).count("kept from an earlier run") == reports - 1
+    assert written[-1].exists()
