@@ -2,7 +2,7 @@
 
 from mirrorjax import geometry, links, scqp
 from mirrorjax._version import __version__
-from mirrorjax.geometry.internal import Simplex
+from mirrorjax.geometry.internal import Box, Constraint, Simplex
 from mirrorjax.optimizers import (
     MirrorState,
     adaptive,
@@ -17,6 +17,8 @@ from mirrorjax.optimizers import (
 from mirrorjax.solvers import Solution, Status, minimize, solve_qp
 
 __all__ = [
+    "Box",
+    "Constraint",
     "MirrorState",
     "Simplex",
     "Solution",

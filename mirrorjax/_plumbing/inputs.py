@@ -1,5 +1,6 @@
 """Turning lists, pandas objects and sparse matrices into arrays."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -27,6 +28,15 @@ def as_array(name: str, x: Any) -> Any:
     if x.dtype.kind not in "fiubV":
         raise TypeError(f"{name} must hold real numbers, got dtype {x.dtype}. Convert it to float.")
     return x
+
+
+def none_as(value: float, x: Any) -> Any:
+    """`x` with this value for each None in it."""
+    if isinstance(x, Mapping):
+        return {label: none_as(value, entry) for label, entry in x.items()}
+    if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.dtype == object):
+        return [none_as(value, entry) for entry in x]
+    return value if x is None else x
 
 
 def is_array_like(x: Any) -> bool:

@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from mirrorjax._plumbing.inputs import as_array, is_pandas
 
 
@@ -42,7 +44,9 @@ def common_labels(**axes: Sequence[Any]) -> Any:
     return min((axis for _, axis in named), key=is_default, default=None)
 
 
-def aligned(name: str, x: Any, labels: Any, size: int, default: float) -> Any:
+def aligned(
+    name: str, x: Any, labels: Any, size: int, default: float, owners: str = "weights"
+) -> Any:
     """A dict or a Series as an array with an entry for each weight, or one for all.
 
     Weights without `labels` go by their positions.
@@ -59,9 +63,22 @@ def aligned(name: str, x: Any, labels: Any, size: int, default: float) -> Any:
             raise ValueError(f"{name} repeats the labels {repeated}. Give each one once.")
         x = dict(zip(own, as_array(name, x), strict=True))
     if unknown := set(x).difference(known):
-        remedy = "Pass Q, c or the weights as pandas objects" if labels is None else "Drop them"
+        source = "Q, c or the weights" if owners == "weights" else f"the {owners}"
+        remedy = f"Pass {source} as pandas objects" if labels is None else "Drop them"
         raise ValueError(
-            f"{name} has labels that the weights do not: {sorted(unknown, key=str)}. "
+            f"{name} has labels that the {owners} do not: {sorted(unknown, key=str)}. "
             f"{remedy}, or check their spelling."
         )
     return as_array(name, [x.get(label, default) for label in known])
+
+
+def aligned_columns(name: str, frame: Any, labels: Any, size: int) -> Any:
+    """A DataFrame as an array with a column for each weight, of zeros where it has none."""
+    matrix, places = as_array(name, frame), np.arange(frame.shape[1])
+    # With a row for each weight it was not transposed, which the check of its shape will say.
+    upright = frame.shape[1] < size == len(frame) and (labels is None or labels.equals(frame.index))
+    if upright or (frame.shape[1] == size and (labels is None or labels.equals(frame.columns))):
+        return matrix
+    series = type(frame.columns.to_series())(places, frame.columns)
+    found = aligned(name, series, labels, size, -1)
+    return np.where(found >= 0, matrix[:, found], 0)

@@ -43,7 +43,21 @@ class Bounded:
     @property
     def origin(self) -> Array:
         """The weight that a link takes for 0."""
-        return jnp.where(self.lower < 0, self.lower, 0)
+        return jnp.where((self.lower < 0) & (self.lower > -jnp.inf), self.lower, 0)
+
+    @property
+    def capped(self) -> Array:
+        """Marks the weights that could reach their caps."""
+        return self.upper - self.lower < self.mass
+
+    def around(self, w: Array, reach: float = 1.0) -> "Bounded":
+        return self
+
+    def radius(self, w: Array) -> Array:
+        return jnp.full_like(w, jnp.inf)
+
+    def endless(self, reduced: Array) -> Array:
+        return jnp.zeros_like(reduced, bool)
 
     def sum(self, x: Array) -> Array:
         return fused.total(x, self.axes)

@@ -6,16 +6,17 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing import fused
-from mirrorjax._plumbing.checks import is_traced, nan_unless
+from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.fused import reduce_together
 from mirrorjax.geometry._bounded import Bounded
+from mirrorjax.geometry._checks import resolution
 from mirrorjax.geometry._euclidean import euclidean_projection
-from mirrorjax.geometry._simplex import Simplex, fields, resolution
-from mirrorjax.geometry._slices import Axes, on_simplex
+from mirrorjax.geometry._region import Box, OpenSimplex, Region, fields
+from mirrorjax.geometry._slices import Axes
+from mirrorjax.geometry._unbounded import Open, Rectangle
 
 
 @jax.tree_util.register_dataclass
@@ -31,6 +32,19 @@ class Standard:
     mass: ClassVar[float] = 1.0
     width: ClassVar[float] = 1.0
     origin: ClassVar[float] = 0.0
+    capped: ClassVar[bool] = False
+
+    def around(self, w: Array, reach: float = 1.0) -> "Standard":
+        """The domain, with a stand-in `reach` radii from `w` for each bound that it lacks."""
+        return self
+
+    def radius(self, w: Array) -> Array:
+        """The scale of each weight in a domain that may lack bounds, and else infinity."""
+        return jnp.full_like(w, jnp.inf)
+
+    def endless(self, reduced: Array) -> Array:
+        """Marks the weights that may go on without end against these reduced costs."""
+        return jnp.zeros_like(reduced, bool)
 
     def sum(self, x: Array) -> Array:
         return fused.total(x, self.axes)
@@ -71,40 +85,26 @@ class Standard:
 Domain = Standard | Bounded
 
 
-def resolve_domain(
-    simplex: Simplex | None, shape: tuple[int, ...], axes: Axes, dtype: Any
-) -> Domain:
+def resolve_domain(region: Region | None, shape: tuple[int, ...], axes: Axes, dtype: Any) -> Domain:
     """The domain of an array of this shape and dtype."""
-    if simplex is None:
+    if region is None:
         return Standard(axes)
-    lower, upper, total = fields(simplex, shape, axes, jnp, dtype)
-    slack, total_of = resolution(simplex, dtype), Standard(axes).sum
+    lower, upper, *totals = fields(region, shape, axes, jnp, dtype)
+    ordered = jnp.all(lower <= upper, axes, keepdims=True)
+    if isinstance(region, Box):
+        ordered &= jnp.all((lower < jnp.inf) & (upper > -jnp.inf), axes, keepdims=True)
+        return Rectangle(lower, upper, nan_unless(ordered, jnp.zeros(ordered.shape, dtype)), axes)
+    (total,), slack, total_of = totals, resolution(region, dtype), Standard(axes).sum
+    kind = Open if isinstance(region, OpenSimplex) else Bounded
     spare_below, spare_above = total - total_of(lower), total_of(upper) - total
-    slack_below = slack * total_of(abs(lower))
+    slack_below = slack * total_of(jnp.where(lower > -jnp.inf, abs(lower), 0))
     slack_above = slack * total_of(jnp.where(upper < jnp.inf, abs(upper), 0))
     feasible = (spare_below >= -slack_below) & (spare_above >= -slack_above)
-    feasible &= jnp.all(lower <= upper, axes, keepdims=True) & jnp.isfinite(spare_below)
+    feasible &= ordered & jnp.isfinite(total if kind is Open else spare_below)
     # A domain that is one point up to rounding becomes exactly that point.
     upper = jnp.where(spare_below <= slack_below, lower, upper)
     lower = jnp.where(spare_above <= slack_above, upper, lower)
     total = jnp.where(
         (spare_below <= slack_below) | (spare_above <= slack_above), total_of(lower), total
     )
-    return Bounded(lower, upper, nan_unless(feasible, total), axes)
-
-
-def contains(simplex: Simplex | None, w: Any, axes: Axes) -> Any:
-    """For each slice, whether it lies in the domain up to rounding.
-
-    Concrete values are judged in NumPy, so the verdict can be read even inside a trace.
-    """
-    if simplex is None:
-        return on_simplex(w, axes)
-    xp: Any = jnp if is_traced((simplex, w)) else np
-    eps = max(float(jnp.finfo(w.dtype).eps), resolution(simplex, np.float32))
-    w = xp.asarray(w).astype(np.float32 if xp is jnp and w.dtype.itemsize < 8 else np.float64)
-    lower, upper, total = fields(simplex, w.shape, axes, xp, w.dtype)
-    inside = (w >= lower - eps * abs(lower)) & (w <= upper + eps * abs(upper)) & xp.isfinite(w)
-    size = xp.maximum(abs(w).sum(axes, keepdims=True), abs(lower).max(axes, keepdims=True))
-    summed = abs(w.sum(axes, keepdims=True) - total) <= (1e-4 + 2 * eps) * size
-    return inside.all(axes, keepdims=True) & summed
+    return kind(lower, upper, nan_unless(feasible, total), axes)

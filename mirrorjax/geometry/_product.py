@@ -41,6 +41,10 @@ class Product:
         results = zip(itertools.starmap(function, arguments), self.shapes, strict=True)
         return join([jnp.broadcast_to(x, shape) for x, shape in results])
 
+    def around(self, w: Array, reach: float = 1.0) -> "Product":
+        pairs = zip(self.parts, split(w, self.shapes), strict=True)
+        return Product(tuple(part.around(x, reach) for part, x in pairs), self.shapes)
+
     def __getattr__(self, name: str) -> Any:
         """A method or a field of `Standard`, taken part by part."""
         if name.startswith("_") or not hasattr(Standard, name):
@@ -49,11 +53,15 @@ class Product:
             return functools.partial(self.map, lambda part, *x: getattr(part, name)(*x))
         if all(isinstance(part, Standard) for part in self.parts):
             return getattr(Standard, name)
-        dtype = jax.tree.leaves(self)[0].dtype
+        dtype = bool if name == "capped" else jax.tree.leaves(self)[0].dtype
         return self.map(lambda part: jnp.asarray(getattr(part, name), dtype))
 
 
 Feasible = Domain | Product
+
+
+def parts_of(domain: Feasible) -> tuple[Domain, ...]:
+    return domain.parts if isinstance(domain, Product) else (domain,)
 
 
 def each_part(domain: Feasible, function: Callable[..., Array], *vectors: Array) -> Array:
@@ -61,3 +69,11 @@ def each_part(domain: Feasible, function: Callable[..., Array], *vectors: Array)
     if isinstance(domain, Product):
         return domain.map(function, *vectors)
     return function(domain, *vectors)
+
+
+def largest_fall(domain: Feasible, w: Array, cost: Array, noise: Array) -> Array:
+    """The most that cost·v falls below cost·w on the domain. Costs within `noise` of 0 are 0."""
+    near = domain.around(w)
+    reduced = cost - near.multiplier(cost)
+    endless = domain.endless(jnp.where(abs(reduced) > noise, reduced, 0))
+    return jnp.sum(jnp.where(endless, jnp.inf, near.complementarity(w, reduced)))

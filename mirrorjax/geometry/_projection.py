@@ -1,29 +1,34 @@
 """The Bregman projection."""
 
 import functools
-import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing.cache import BoundedJit
-from mirrorjax._plumbing.checks import as_float, is_false, is_traced, nan_unless, working_dtype
+from mirrorjax._plumbing.checks import as_float, is_traced, nan_unless, working_dtype
 from mirrorjax._plumbing.inputs import as_array
 from mirrorjax._plumbing.labels import axes_of
 from mirrorjax._plumbing.sharding import auto_sharded
-from mirrorjax.geometry._domain import Standard, resolve_domain
-from mirrorjax.geometry._simplex import Simplex, by_position, check_domain, check_feasible, fields
-from mirrorjax.geometry._slices import Axes, Axis, check_axis, resolve_axes
-from mirrorjax.geometry._step import Setup, translate
+from mirrorjax.geometry._checks import axes_for, check_domain, check_feasible
+from mirrorjax.geometry._constrained import calibrated
+from mirrorjax.geometry._constraint import Constraints, by_name
+from mirrorjax.geometry._domain import resolve_domain
+from mirrorjax.geometry._region import Region, by_position, fields, lacks_lower_bound, opened
+from mirrorjax.geometry._slices import Axes, Axis, check_axis
+from mirrorjax.geometry._step import Setup
 from mirrorjax.links import Link, Tsallis
 from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean
 
 
 def project(
-    w: Any, link: Link | None = None, *, axis: Axis = (-1,), domain: Simplex | None = None
+    w: Any,
+    link: Link | None = None,
+    *,
+    axis: Axis = (-1,),
+    domain: Region | None = None,
+    constraints: Constraints = (),
 ) -> Array:
     """The Bregman projection of `w` onto the simplex: argminₓ D_f(x ‖ w).
 
@@ -34,7 +39,10 @@ def project(
         link: The link f. The default is the Euclidean one, `Tsallis(0)`.
         axis: Each slice along this axis, or these axes, is projected on its own.
             None projects the whole array.
-        domain: Bounds and a total, as a `Simplex`. None is the standard simplex.
+        domain: Bounds and a total, as a `Simplex`, or a `Box`. None is the standard simplex.
+            Where a lower bound is missing no link has an origin, and the projection is Euclidean.
+        constraints: Linear ones. A matrix holds for each slice, and a function sees all of `w`.
+            If they cannot be met it raises, naming the rows in conflict, or gives NaN if traced.
 
     Examples:
         >>> print(geometry.project(jnp.array([1.0, 0.5, -0.2])))
@@ -44,44 +52,32 @@ def project(
     """
     link = Tsallis(0.0) if link is None else link
     usable, labels, w = check_usable(link), axes_of(w), as_float(as_array("w", w))
-    axes = resolve_axes(check_axis(axis), w.shape, "w")
-    check_domain(domain, single=True)
-    domain = domain and by_position(domain, w.shape, labels)
+    axes = axes_for(check_domain(domain, single=True), check_axis(axis), w.shape, "w")
+    domain = domain and opened(by_position(domain, w.shape, labels))
     check_feasible(domain, w.shape, axes, working_dtype(w))
     euclidean = is_euclidean(link)
     if not euclidean and not is_traced((link, w, domain)):
         lower = 0 if domain is None else fields(domain, w.shape, axes, np, w.dtype)[0]
-        if is_false(~(np.asarray(w) < np.minimum(lower, np.zeros((), w.dtype), dtype=w.dtype))):
+        negative = np.asarray(w) < np.minimum(lower, np.zeros((), w.dtype), dtype=w.dtype)
+        if negative.any() and not lacks_lower_bound(domain):
             raise ValueError(
                 f"w has negative entries below the lower bound, which {link!r} cannot take. "
                 "Use Tsallis(0)."
             )
-    return nan_unless(usable, _project(None if euclidean else link, w, domain, axes))
+    request = None if euclidean else link, w, domain, axes
+    if named := by_name(constraints):
+        return nan_unless(usable, calibrated(*request, named, labels))
+    return nan_unless(usable, _project(*request))
 
 
 @functools.partial(BoundedJit, static_argnames="axes")
-def _project(link: Link | None, w: Array, simplex: Simplex | None, axes: Axes) -> Array:
-    def projected(link: Link | None, x: Array, simplex: Simplex | None) -> Array:
-        domain = resolve_domain(simplex, x.shape, axes, x.dtype)
+def _project(link: Link | None, w: Array, region: Region | None, axes: Axes) -> Array:
+    def projected(link: Link | None, x: Array, region: Region | None) -> Array:
+        domain = resolve_domain(region, x.shape, axes, x.dtype)
         if link is None:
             return domain.project(x)
-        return _bregman_projection(Setup(MirrorMap.of(link, x.dtype), domain), x)
+        setup = Setup(MirrorMap.of(link, x.dtype), domain)
+        return setup.exact_step(*setup.anchored(x))
 
     x = w.astype(working_dtype(w))
-    return auto_sharded(projected, link, x, simplex, like=x).astype(w.dtype)
-
-
-def _bregman_projection(setup: Setup, x: Array) -> Array:
-    f, origin, axes = setup.f, setup.domain.origin, setup.domain.axes
-    valid = jnp.all(((x >= origin) | f.is_euclidean()) & (x < jnp.inf), axes, keepdims=True)
-    x, u = jnp.where(x < origin, origin, x), jnp.where(x < origin, x - origin, 0)
-    if isinstance(setup.domain, Standard):
-        # Far from the simplex λ would cancel against f(x), so first move the largest weight to 1.
-        y = f.forward(x) + u
-        top = jax.lax.stop_gradient(jnp.max(y, axes, keepdims=True))
-        size = math.prod(x.shape[a] for a in axes)
-        one, share = jax.lax.stop_gradient(f).forward(jnp.asarray([1, 1 / size], x.dtype))
-        remote, dead = (top > one) | (top < 2 * share - one - 1), y == -jnp.inf
-        moved = translate(f, jnp.ones_like(x), jnp.where(remote & ~dead, y - top, 0))
-        x, u = jnp.where(remote & ~dead, moved, x), jnp.where(remote, 0, u)
-    return nan_unless(valid, setup.exact_step(x, u))
+    return auto_sharded(projected, link, x, region, like=x).astype(w.dtype)

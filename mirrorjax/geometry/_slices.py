@@ -35,7 +35,8 @@ def resolve_axes(axis: Axes | None, shape: tuple[int, ...], name: str) -> Axes:
     if not all(-len(shape) <= a < len(shape) for a in axis):
         raise ValueError(
             f"axis={axis} does not exist in {name}, which has shape {shape}. Choose an axis it "
-            "has, or None for the whole array. optax.partition sends a leaf to another optimizer."
+            "has, or None for the whole array. A free parameter needs mj.Box() as its domain, or "
+            "another optimizer through optax.partition."
         )
     axes = tuple(sorted({a % len(shape) for a in axis}))
     if len(axes) < len(axis):

@@ -1,23 +1,28 @@
 """What a step does with a link: the mirror step, its projection, and the care of zeros."""
 
 import dataclasses
+import functools
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import any_instance, cond
+from mirrorjax._plumbing.checks import nan_unless
+from mirrorjax._plumbing.control import any_instance, cond, where_needed
 from mirrorjax._plumbing.fused import ratio
 from mirrorjax.geometry._bounded import shift_into_bounds
 from mirrorjax.geometry._domain import Domain, Standard
 from mirrorjax.geometry._entmax import entmax_step
 from mirrorjax.geometry._level import Elementwise, shift_onto_simplex
+from mirrorjax.geometry._unbounded import Open, Rectangle
 from mirrorjax.links import Dual, Tsallis
 from mirrorjax.links.internal import MirrorMap
 
 Projection = Literal["rescale", "bregman"] | None
+
+_REMOTE = 4  # A sum that is off by up to this factor costs a projection two bits at most.
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +44,13 @@ class Setup:
     euclidean: bool = dataclasses.field(default=False, metadata={"static": True})
     entmax: bool = dataclasses.field(default=False, metadata={"static": True})
 
+    @property
+    def linked(self) -> Any:
+        """Marks the weights that the link acts on. The rest have no origin, and are Euclidean."""
+        if isinstance(self.domain, Open):
+            return jnp.all(self.domain.lower > -jnp.inf, self.domain.axes, keepdims=True)
+        return self.domain.lower > -jnp.inf if isinstance(self.domain, Rectangle) else True
+
     def height(self, w: Array) -> Array:
         """The weights as the link sees them: measured from the domain's origin."""
         if isinstance(self.domain, Standard):
@@ -51,12 +63,22 @@ class Setup:
 
     def mobility(self, w: Array) -> Array:
         """How far each weight moves for a unit of update, to first order."""
-        return jnp.ones_like(w) if self.euclidean else self.f.mobility(self.height(w))
+        if self.euclidean:
+            return jnp.ones_like(w)
+        mobility = self.f.mobility(self.height(w))
+        return mobility if self.linked is True else jnp.where(self.linked, mobility, 1)
 
     def exact_step(self, w: Array, u: Array) -> Array:
         """The mirror step f⁻¹(f(w) + u) followed by the Bregman projection."""
         if self.euclidean:
             return self.domain.project(w + u)
+        if isinstance(self.domain, Rectangle):
+            moved = self.domain.origin + translate(self.f, self.height(w), u)
+            return self.domain.project(jnp.where(self.linked, moved, w + u))
+        if isinstance(self.domain, Open):
+            closed = dataclasses.replace(self, domain=self.domain.holding(w))
+            plain = functools.partial(self.domain.project, w + u)
+            return where_needed(~self.linked, plain, closed.exact_step(w, u))
         if self.entmax and isinstance(self.domain, Standard) and w.ndim == 1:
             assert isinstance(self.f.link, Tsallis)
             return entmax_step(w, u, jnp.asarray(self.f.link.q))
@@ -69,6 +91,35 @@ class Setup:
             start,
             u,
         )
+
+    def anchored(self, x: Array) -> tuple[Array, Array]:
+        """A `w` and a `u` whose `exact_step` is the projection of x, or NaN if it has none.
+
+        Far from the domain λ would cancel against f(x). Then w is one weight of the right size,
+        and u holds the differences between the entries of f(x).
+        """
+        domain, f = self.domain, self.f
+        height = jnp.where(x < domain.origin, 0, x - domain.origin)
+        below = jnp.where((x < domain.origin) & self.linked, x - domain.origin, 0)
+        valid = jnp.all(
+            ((below == 0) | f.is_euclidean()) & (x < jnp.inf), domain.axes, keepdims=True
+        )
+
+        fixed, size = jax.lax.stop_gradient((domain, height))
+        mass, top = (
+            fixed.sum(fixed.interior(x) - fixed.origin),
+            size.max(domain.axes, keepdims=True),
+        )
+        excess = ratio(fixed.sum(size), mass, 1)
+        anchor = jnp.where(top > 0, mass / fixed.sum(ratio(size, top)), mass / x.size)
+        dead = (height == 0) & jnp.logical_not(f.finite_at_zero(x.dtype))
+        remote = ((excess > _REMOTE) | (excess < 1 / _REMOTE)) & ~dead & self.linked
+
+        y = height if self.euclidean else f.forward(jnp.where(remote, height, 1))
+        y = jnp.where(remote, y + below, -jnp.inf)
+        u = y - jax.lax.stop_gradient(jnp.max(y, domain.axes, keepdims=True))
+        w = jnp.where(remote, domain.origin + anchor, jnp.where(below < 0, domain.origin, x))
+        return nan_unless(valid, w), nan_unless(valid, jnp.where(remote, u, below))
 
     def shifted(
         self, step: Elementwise, mobility: Elementwise, reach: Elementwise, w: Array, u: Array
@@ -92,8 +143,8 @@ class Setup:
         u = jnp.clip(u, -largest, largest)
         if self.euclidean:
             return self.exact_step(w, u)
-        least = float(jnp.finfo(w.dtype).eps) ** 2 * self.domain.mass
-        stuck = (w < least) & (self.domain.origin == 0) & (least <= self.domain.upper)
+        least = float(jnp.finfo(w.dtype).eps) ** 2 * self.domain.around(w).mass
+        stuck = (w < least) & (self.domain.lower >= 0) & (least <= self.domain.upper)
         w = jnp.where(stuck & jnp.logical_not(self.f.finite_at_zero(w.dtype)), least, w)
         return self.kept_alive(w, self.exact_step(w, u))
 
@@ -103,7 +154,7 @@ class Setup:
             return new
         tiny = float(jnp.finfo(w.dtype).tiny)
         lost = (new < tiny) & (w > 0) & jnp.logical_not(self.f.finite_at_zero(w.dtype))
-        return jnp.where(lost & (self.domain.origin == 0), tiny, new)
+        return jnp.where(lost & (self.domain.lower >= 0), tiny, new)
 
 
 def translate(f: MirrorMap, w: Array, u: Array) -> Array:

@@ -1,18 +1,40 @@
 """What the other packages of mirrorjax use of this one. It may change in any release."""
 
 from mirrorjax.geometry._bounded import Bounded
-from mirrorjax.geometry._domain import Domain, Standard, contains, resolve_domain
-from mirrorjax.geometry._euclidean import project_from
-from mirrorjax.geometry._product import Feasible, Product, Shapes, each_part, join, split
-from mirrorjax.geometry._scaling import Scaling
-from mirrorjax.geometry._simplex import (
-    Simplex,
-    by_position,
+from mirrorjax.geometry._checks import (
+    FREE_PARAMETER,
+    axes_for,
     check_domain,
     check_feasible,
+    contains,
     domains_for,
-    fields,
     resolution,
+    warn_if_fixed,
 )
+from mirrorjax.geometry._constraint import Constraint, Constraints, by_name, checked_blocks
+from mirrorjax.geometry._domain import Domain, Standard, resolve_domain
+from mirrorjax.geometry._euclidean import project_from
+from mirrorjax.geometry._product import (
+    Feasible,
+    Product,
+    Shapes,
+    each_part,
+    join,
+    largest_fall,
+    parts_of,
+    split,
+)
+from mirrorjax.geometry._region import (
+    Box,
+    Region,
+    Simplex,
+    by_position,
+    fields,
+    lacks_lower_bound,
+    opened,
+)
+from mirrorjax.geometry._rows import Block, Limits, applied
+from mirrorjax.geometry._scaling import Scaling
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, dot, on_simplex, resolve_axes
 from mirrorjax.geometry._step import Projection, Setup, grown, translate_with_fallback
+from mirrorjax.geometry._unbounded import Open, Rectangle

@@ -144,6 +144,7 @@ class _Adaptive:
 
     State: ClassVar[Any] = AdaptiveState
     joint: ClassVar[bool] = False
+    needs_bounds: ClassVar[bool] = True
 
     def start(self, link: Link, w: Array, axes: Axes) -> _Slice:
         return _Slice(

@@ -15,10 +15,9 @@ from mirrorjax.geometry.internal import (
     Axis,
     Simplex,
     check_axis,
-    check_domain,
     resolve_domain,
 )
-from mirrorjax.optimizers._leaves import leaves_of, needed
+from mirrorjax.optimizers._leaves import leaves_of, needed, only_simplices
 from mirrorjax.optimizers._rules import centred
 
 
@@ -46,7 +45,7 @@ def center_gradients(
         >>> print(center.update(jnp.array([104.0, 100.0]), center.init(w), w)[0])
         [ 3. -1.]
     """
-    axis, domain = check_axis(axis), check_domain(domain)
+    axis, domain = check_axis(axis), only_simplices(domain)
 
     def init(params: optax.Params) -> optax.EmptyState:
         for leaf in leaves_of(params, axis, domain)[0]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import ratio, reduce_together
-from mirrorjax.geometry.internal import Domain, Standard
+from mirrorjax.geometry.internal import Domain, Rectangle, Standard
 
 
 def falling_floor(domain: Domain, w: Array, kept: Array | float, zeros: Array | bool) -> Array:
@@ -22,8 +22,11 @@ def falling_floor(domain: Domain, w: Array, kept: Array | float, zeros: Array | 
 def above_floor(domain: Domain, w: Array, floor: Array) -> Array:
     """The vector `w`, raised to the floor at the cost of its weights that are above it."""
     lifted = jnp.where(w < floor, floor, w)
+    if isinstance(domain, Rectangle):
+        return lifted
     height = lifted - floor
     if not isinstance(domain, Standard):
+        height = jnp.where(height < jnp.inf, height, domain.radius(w))
         # Weights stay on their caps, unless the others have too little to give.
         free = jnp.where(w < domain.upper, height, 0)
         height = jnp.where(domain.sum(free) >= 2 * domain.sum(lifted - w), free, height)

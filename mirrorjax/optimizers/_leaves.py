@@ -7,14 +7,23 @@ import jax.numpy as jnp
 import optax
 
 from mirrorjax._plumbing.checks import has_shape, working_dtype
-from mirrorjax.geometry.internal import Axes, Simplex, check_feasible, domains_for, resolve_axes
+from mirrorjax.geometry.internal import (
+    Axes,
+    Box,
+    Region,
+    axes_for,
+    check_domain,
+    check_feasible,
+    domains_for,
+    lacks_lower_bound,
+)
 
 
 class Leaf(NamedTuple):
     name: str
     weights: Any
     axes: Axes
-    domain: Simplex | None
+    domain: Region | None
 
     def check_feasible(self) -> None:
         shape, dtype = jnp.shape(self.weights), working_dtype(self.weights)
@@ -40,8 +49,20 @@ def leaves_of(params: optax.Params, axis: Axes | None, domain: Any) -> tuple[lis
                 f"{name} has dtype {jnp.result_type(w)}, but weights must be floating point. "
                 "Cast it with .astype(float), or keep it from this optimizer with optax.partition."
             )
-        leaves.append(Leaf(name, w, resolve_axes(axis, jnp.shape(w), name), one))
+        leaves.append(Leaf(name, w, axes_for(one, axis, jnp.shape(w), name), one))
     return leaves, structure
+
+
+def only_simplices(domain: Any) -> Any:
+    """Returns `domain`, unless it holds a box, or a simplex that is known to lack a lower bound."""
+    for region in jax.tree.leaves(check_domain(domain), is_leaf=lambda x: isinstance(x, Region)):
+        if isinstance(region, Box) or lacks_lower_bound(region):
+            raise ValueError(
+                f"This optimizer needs simplices with finite lower bounds, but domain holds "
+                f"{region!r}. Send that leaf to another optimizer, such as optax.adam, with "
+                "optax.partition; or use mj.spectral, which takes any domain."
+            )
+    return domain
 
 
 def needed(params: optax.Params) -> optax.Params:

@@ -55,6 +55,7 @@ class Method(Protocol):
 
     State: ClassVar[Any]
     joint: ClassVar[bool]  # Whether a step needs all leaves at once. If not, each compiles alone.
+    needs_bounds: ClassVar[bool]  # Whether it refuses a box, and a simplex with no lower bound.
 
     def start(self, link: Link, w: Array, axes: Axes) -> tuple[Any, ...]:
         """The memory of one leaf before the first step."""
@@ -74,6 +75,7 @@ class Memoryless:
 
     State: ClassVar[Any] = MirrorState
     joint: ClassVar[bool] = False
+    needs_bounds: ClassVar[bool] = True
 
     def start(self, link: Link, w: Array, axes: Axes) -> tuple[()]:
         return ()

@@ -6,7 +6,15 @@ from jax import Array
 
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.fused import ratio, reduce_together
-from mirrorjax.geometry.internal import Domain, Setup, Standard, dot, grown, translate_with_fallback
+from mirrorjax.geometry.internal import (
+    Domain,
+    Rectangle,
+    Setup,
+    Standard,
+    dot,
+    grown,
+    translate_with_fallback,
+)
 from mirrorjax.links import Natural
 
 
@@ -17,13 +25,15 @@ def centred(domain: Domain, w: Array, g: Array, movable: Array) -> tuple[Array, 
     constant added to g cancel exactly.
     """
     axes = domain.axes
+    if isinstance(domain, Rectangle):  # With no sum, a constant in g matters as the rest does.
+        return g / 4, domain.sum(g)
     (least,) = reduce_together(minima=[jnp.where(movable, g, jnp.inf)], axes=axes)
     least = jnp.expand_dims(least, axes)
     if isinstance(domain, Standard):
         above = g / 4 - jax.lax.stop_gradient(least) / 4
         return above, jnp.expand_dims(reduce_together([w * above], axes=axes)[0], axes)
     above = g / 4 - jax.lax.stop_gradient(jnp.where(least < jnp.inf, least, 0)) / 4
-    margin = domain.margin(w)
+    margin = domain.around(w).margin(w)
     # A vertex has no such weights. Any level between its full and its empty ones will do.
     full, empty = (
         sign * jnp.max(jnp.where(mask, sign * above, -jnp.inf), axes, keepdims=True)

@@ -13,22 +13,26 @@ from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_false, nan_unless, working_dtype
 from mirrorjax._plumbing.sharding import auto_sharded
 from mirrorjax.geometry.internal import (
+    FREE_PARAMETER,
     Axes,
     Axis,
     Bounded,
+    Box,
     Projection,
+    Region,
     Setup,
-    Simplex,
     check_axis,
     check_domain,
     contains,
     on_simplex,
+    opened,
     resolve_domain,
+    warn_if_fixed,
 )
 from mirrorjax.links import Link
 from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean
 from mirrorjax.optimizers._learning_rate import as_schedule
-from mirrorjax.optimizers._leaves import Leaf, leaves_of, needed
+from mirrorjax.optimizers._leaves import Leaf, leaves_of, needed, only_simplices
 from mirrorjax.optimizers._method import Block, Method
 from mirrorjax.optimizers._rounding import like_gradient, update_to
 
@@ -38,11 +42,12 @@ def transformation(
     link: Link,
     learning_rate: optax.ScalarOrSchedule,
     axis: Axis,
-    domain: Simplex | None,
+    domain: Region | None,
     projection: Projection = "bregman",
 ) -> optax.GradientTransformationExtraArgs:
     """`method` on every leaf of `params`, with the checks and the care of dtypes that all share."""
-    rate_at, axis, domain = as_schedule(learning_rate), check_axis(axis), check_domain(domain)
+    rate_at, axis = as_schedule(learning_rate), check_axis(axis)
+    domain = only_simplices(domain) if method.needs_bounds else check_domain(domain)
     if projection not in ("rescale", "bregman", None):
         raise ValueError(f"projection must be 'rescale', 'bregman' or None, got {projection!r}.")
     if projection is None and domain is not None:
@@ -59,6 +64,8 @@ def transformation(
         states = []
         for leaf in leaves:
             w = _checked_start(leaf, projection)
+            if len(leaves) > 1 and projection is not None:
+                warn_if_fixed(leaf.name, leaf.domain, w.shape, leaf.axes)
             rounded = jnp.array(leaf.weights, jnp.result_type(leaf.weights))
             states.append((w, rounded, *method.start(link, w, leaf.axes)))
         return assembled(jnp.zeros((), jnp.int32), structure, states)
@@ -77,9 +84,9 @@ def transformation(
             leaf.check_gradient(g)
             # Dividing by the sum cannot respect a bound.
             exact = projection if leaf.domain is None else "bregman"
-            return _Task(
-                leaf.axes, exact, euclidean, link, leaf.domain, rate, leaf.weights, g, states[i]
-            )
+            plain = euclidean or isinstance(leaf.domain, Box)
+            region = leaf.domain if method.needs_bounds else opened(leaf.domain)
+            return _Task(leaf.axes, exact, plain, link, region, rate, leaf.weights, g, states[i])
 
         stepped = [i for i, g in enumerate(updates) if g is not None]
         for group in [stepped] if method.joint else [[i] for i in stepped]:
@@ -107,11 +114,12 @@ def _checked_start(leaf: Leaf, projection: Projection) -> Array:
     if is_false(on_simplex(w, None)):
         raise ValueError(
             f"{leaf.name} has negative or non-finite entries. Start from non-negative weights, "
-            "such as jnp.full(n, 1 / n)."
+            f"such as jnp.full(n, 1 / n). {FREE_PARAMETER}"
         )
     raise ValueError(
         f"{leaf.name} must sum to 1 along axis {leaf.axes}. Divide it by its sum, choose another "
-        "axis, or pass projection=None to a rule that takes it, for weights with no fixed sum."
+        "axis, or pass projection=None to a rule that takes it, for weights with no fixed sum. "
+        + FREE_PARAMETER
     )
 
 
@@ -124,7 +132,7 @@ class _Task:
     projection: Projection = dataclasses.field(metadata={"static": True})
     euclidean: bool = dataclasses.field(metadata={"static": True})
     link: Link
-    domain: Simplex | None
+    domain: Region | None
     rate: Array
     p: Array
     g: Array

@@ -14,11 +14,14 @@ from mirrorjax._plumbing.sharding import placeholder, varying, varying_axes
 from mirrorjax._plumbing.tracing import Traced, trace
 from mirrorjax.geometry.internal import (
     Axis,
-    Simplex,
+    Constraints,
+    Region,
+    axes_for,
+    by_name,
     check_axis,
     check_domain,
     domains_for,
-    resolve_axes,
+    warn_if_fixed,
 )
 from mirrorjax.links import Link
 from mirrorjax.solvers import _inputs
@@ -36,13 +39,14 @@ def solve_qp(
     link: Link | None = None,
     tol: chex.Numeric | None = None,
     max_steps: int = MAX_STEPS,
-    domain: Simplex | None = None,
+    domain: Region | None = None,
     callback: Callable[[int, float, float], Any] | None = None,
+    constraints: Constraints = (),
 ) -> Solution:
     """Minimizes ½ wᵀQw + cᵀw over the simplex {w ≥ 0, Σw = 1}, or a bounded one.
 
     It works under `jit` and `vmap`. The weights and the value are differentiable, in both modes,
-    with respect to Q, c, the domain and any arrays that a function Q closes over.
+    with respect to Q, c, the domain, the constraints and any arrays that a function closes over.
 
     Args:
         Q: A positive semi-definite matrix, dense or sparse, or a function w ↦ Qw. A matrix stands
@@ -55,9 +59,11 @@ def solve_qp(
             the gradient's rounding error meets it too, unless `tol` is below the dtype's
             epsilon: then the solver stalls. The default is as good as the dtype allows.
         max_steps: The step limit.
-        domain: Bounds and a total, as a `Simplex`.
+        domain: Bounds and a total, as a `Simplex`; or a `Box`.
         callback: Called on the host now and then as `callback(steps, value, gap)`, with the best
             point so far. Under `vmap` it is called for each instance.
+        constraints: A `Constraint`, or a sequence of them. `w0` need not meet them. With any, no
+            mirror steps are taken, so `link` has no effect.
 
     Examples:
         >>> print(mj.solve_qp(jnp.eye(3), [0, 0, 5]).weights)
@@ -74,14 +80,14 @@ def solve_qp(
     n = _inputs.check_size(None if matrix is None else matrix.shape, c, w0)
     data = (w0,) if matrix is None and c is None else (matrix, c)
     layout = Layout(((n,),), ((0,),), (float_dtype(*data),))
-    domain = _inputs.checked_domain(domain, layout, 0, [] if labels is None else [labels], "w0", w0)
+    labels = [] if labels is None else [labels]
+    domain = _inputs.checked_domain(domain, layout, 0, labels, "w0", w0)
 
     starts, rest = None if w0 is None else [w0], _inputs.settings(link, tol, max_steps, callback)
     request = Request(layout, True, matrix, c, starts, [domain], *rest)
-    if matrix is None:
-        check = result_check("Q", (n,))
-        request = _with_function(request, Q, (), jax.tree.structure(0), check)
-    elif not hasattr(matrix, "todense"):
+    function = None if matrix is not None else (Q, (), result_check("Q", (n,)))
+    request = _with_functions(request, jax.tree.structure(0), function, constraints, labels)
+    if request.dense:
         request = padded(request)
     solution = solve(request, callback)
     return solution._replace(weights=trimmed(solution.weights[0], n))
@@ -95,9 +101,10 @@ def minimize(
     link: Link | None = None,
     tol: chex.Numeric | None = None,
     max_steps: int = MAX_STEPS,
-    domain: Simplex | None = None,
+    domain: Region | None = None,
     callback: Callable[[int, float, float], Any] | None = None,
     axis: Axis = (-1,),
+    constraints: Constraints = (),
 ) -> Solution:
     """Minimizes a smooth function over a simplex, or over several at once.
 
@@ -105,7 +112,7 @@ def minimize(
     one the result is certified. Any other is taken to a stationary point and reported as such.
 
     It works under `jit` and `vmap`. The weights and the value are differentiable, in both modes,
-    with respect to `args`, the domain and any arrays that `fun` closes over.
+    with respect to `args`, the domain, the constraints and any arrays that a function closes over.
 
     Args:
         fun: A pure function `fun(w, *args)` that returns a scalar and that JAX can differentiate.
@@ -116,9 +123,11 @@ def minimize(
         link: As in `solve_qp`. There is no need to choose one.
         tol: As in `solve_qp`. The gap of several simplices is the sum of theirs.
         max_steps: The step limit.
-        domain: Bounds and a total, as a `Simplex` or a pytree of them.
+        domain: Bounds and a total, as a `Simplex`; a `Box`; or a pytree of those.
         callback: As in `solve_qp`.
         axis: The axis or axes of one simplex. None makes each leaf one simplex.
+        constraints: As in `solve_qp`. A function sees the weights as `fun` does, without `args`.
+            A matrix holds for each simplex, and needs `w0` to be one array.
 
     Examples:
         >>> counts = jnp.array([1.0, 3.0])
@@ -136,35 +145,53 @@ def minimize(
     names = ["w0" + jax.tree_util.keystr(path) for path, _ in pairs]
     starts = [_inputs.as_weights(name, w) for name, (_, w) in zip(names, pairs, strict=True)]
     domains, axis = domains_for(domain, structure.unflatten(starts)), check_axis(axis)
-    layout = Layout(
-        tuple(w.shape for w in starts),
-        tuple(resolve_axes(axis, w.shape, name) for name, w in zip(names, starts, strict=True)),
-        tuple(map(float_dtype, starts)),
-    )
+    leaves = zip(domains, starts, names, strict=True)
+    axes = tuple(axes_for(one, axis, w.shape, name) for one, w, name in leaves)
+    layout = Layout(tuple(w.shape for w in starts), axes, tuple(map(float_dtype, starts)))
     domains = [
         _inputs.checked_domain(domains[i], layout, i, axes_of(given), names[i], starts[i])
         for i, (_, given) in enumerate(pairs)
     ]
+    if len(starts) > 1:
+        for leaf in zip(names, domains, layout.shapes, axes, strict=True):
+            warn_if_fixed(*leaf)
 
     rest = _inputs.settings(link, tol, max_steps, callback)
     request = Request(layout, False, None, None, starts, domains, *rest)
-    check = result_check("fun", ())
-    solution = solve(_with_function(request, fun, tuple(args), structure, check), callback)
+    function, labels = (fun, tuple(args), result_check("fun", ())), axes_of(pairs[0][1])
+    solution = solve(_with_functions(request, structure, function, constraints, labels), callback)
     return solution._replace(weights=structure.unflatten(solution.weights))
 
 
-def _with_function(
-    request: Request, function: Callable[..., Any], args: Any, structure: Any, check: Any
+def _with_functions(
+    request: Request, structure: Any, objective: Any, constraints: Constraints, labels: list[Any]
 ) -> Request:
-    """The request with a function of its weights, traced for the types that they will have."""
+    """The request with its constraints, and an `objective` of a function, args and a check.
 
-    def traced(axes: frozenset[Any]) -> Traced:
-        arrays = zip(request.layout.shapes, request.w0 or [request.c], strict=True)
-        weights = [placeholder(shape, request.layout.dtype, like, axes) for shape, like in arrays]
-        return trace(function, args, structure.unflatten(weights), check)
+    The functions are traced for the types that the weights will have.
+    """
 
-    # In `shard_map`, the weights differ between devices wherever the function's result does.
+    def completed(axes: frozenset[Any]) -> Request:
+        def traced(function: Callable[..., Any], args: Any, check: Any) -> Traced:
+            arrays = zip(request.layout.shapes, request.w0 or [request.c], strict=True)
+            weights = [placeholder(shape, request.layout.dtype, x, axes) for shape, x in arrays]
+            return trace(function, args, structure.unflatten(weights), check)
+
+        blocks = _inputs.checked_constraints(
+            constraints, request.layout, labels, lambda function, check: traced(function, (), check)
+        )
+        function = request.function if objective is None else traced(*objective)
+        return dataclasses.replace(request, function=function, blocks=blocks)
+
+    if objective is None and not by_name(constraints):
+        return request
+    # In `shard_map`, the weights differ between devices wherever a function's result does.
     axes = varying_axes(request, lambda: None)
-    first = traced(axes)
-    wider = axes | varying(first.program.output)
-    return dataclasses.replace(request, function=first if wider == axes else traced(wider))
+    first = completed(axes)
+    functions = [
+        x for x in (first.function, *(b.fun for b in first.blocks)) if isinstance(x, Traced)
+    ]
+    wider = varying_axes(first.blocks, lambda: None).union(
+        axes, *(varying(function.program.output) for function in functions)
+    )
+    return first if wider == axes else completed(wider)

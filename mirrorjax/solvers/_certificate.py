@@ -11,7 +11,7 @@ A value that is 0 to rounding, as in an exact fit, has no relative accuracy. Its
 rounding error beside the gap at the centre.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,14 +20,16 @@ from mirrorjax._plumbing.fused import reduce_together
 from mirrorjax.geometry.internal import Feasible
 from mirrorjax.solvers._points import Point, tie
 from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._rows import AtRows
 from mirrorjax.solvers._solution import PRECISIONS, Status
 
 RUNNING = -1
 
 _NEAR = 4  # A method that ends its turn within this factor of the default goal has met it.
 _ZERO = 8  # A value of up to this many of its rounding errors cannot be told from 0.
-_MODEL_ERROR = 3  # A loss that flattens out falls further than its quadratic model does.
+MODEL_ERROR = 3  # A loss that flattens out falls further than its quadratic model does.
 _FRUITFUL = 0.9  # A round of the methods must cut the residual or the error to this share.
+_ESCAPED = 0.4  # A weight beyond this power of the largest float is on its way to infinity.
 
 
 class Certificate(NamedTuple):
@@ -41,6 +43,8 @@ class Certificate(NamedTuple):
     steps: Array
     nonconvex: Array
     status: Array
+    bent: Any = None  # With rows: whether one has proved to bend the wrong way,
+    infeasible: Any = None  # and whether, unless one does, they have proved to conflict.
 
 
 def blank(problem: Problem) -> Certificate:
@@ -48,7 +52,12 @@ def blank(problem: Problem) -> Certificate:
     w, count, no = problem.centre, jnp.zeros((), jnp.int32), jnp.array(False)
     zero, inf, nan = (jnp.full((), x, w.dtype) for x in (0, jnp.inf, jnp.nan))
     nowhere = Point(w, nan, w, nan, nan, nan)
-    return Certificate(nowhere, nan, zero, inf, zero, no, (inf, inf), count, no, count + RUNNING)
+    c = Certificate(nowhere, nan, zero, inf, zero, no, (inf, inf), count, no, count + RUNNING)
+    if problem.rows is None:
+        return c
+    y = jnp.zeros_like(problem.rows.unit)
+    nowhere = nowhere._replace(rows=AtRows(y, w, y + nan, y, y, nan))
+    return c._replace(best=nowhere, bent=no, infeasible=no)
 
 
 class Outcome(NamedTuple):
@@ -59,6 +68,7 @@ class Outcome(NamedTuple):
     noise: Array | float = 0.0
     resting: Array | bool = False
     reference: Array | float = jnp.nan  # A lower bound on it, from a method that had no survey.
+    infeasible: Array | bool = False
 
 
 def informed(c: Certificate, outcome: Outcome, wanted: Array) -> Certificate:
@@ -68,6 +78,7 @@ def informed(c: Certificate, outcome: Outcome, wanted: Array) -> Certificate:
         noise=jnp.where(outcome.noise > 0, outcome.noise, c.noise),
         resting=c.resting | outcome.resting,
         reference=jnp.fmax(c.reference, outcome.reference),
+        infeasible=None if c.infeasible is None else c.infeasible | outcome.infeasible,
     )
 
 
@@ -93,9 +104,10 @@ def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Ar
     It is the model's tangent at w + d, minimized over the domain. At d = 0 that is the gap. With
     Newton's d it is about the decrement, and noise along stiff directions has left the gradient.
     """
+    domain = domain.around(w)
     reduced = g + Hd - domain.multiplier(g + Hd)
     curvature, gap = reduce_together([d * Hd, domain.complementarity(w, reduced)])
-    return _MODEL_ERROR * abs(curvature) / 2 + gap
+    return MODEL_ERROR * abs(curvature) / 2 + gap
 
 
 def judged(problem: Problem, c: Certificate, turn_over: Array, round_over: Array) -> Array:
@@ -113,13 +125,19 @@ def judged(problem: Problem, c: Certificate, turn_over: Array, round_over: Array
     at_rest = stuck | (c.resting & (best.residual <= best.gap))
     zero = abs(best.value) <= _ZERO * (best.rounding + c.noise)
     allowed = jnp.where(zero, problem.eps * c.reference, 0) + precision.accuracy * abs(best.value)
-    converged = met | (at_rest & (error <= allowed))
+    if problem.has_box and problem.tol is None:
+        met &= c.resting | stuck  # Only curvature tells how far a free parameter has to go.
+    converged = (met | (at_rest & (error <= allowed))) & best.feasible
     # A tol below the dtype's epsilon asks for more than the dtype has.
     too_tight = problem.tol is not None and (problem.tol < problem.eps) & (best.gap > target.fixed)
+    nonconvex, infeasible = c.nonconvex, False
+    if problem.rows is not None:
+        nonconvex, infeasible = c.nonconvex | c.bent, problem.rows.empty | (c.infeasible & ~c.bent)
 
     by_precedence = {
-        Status.NON_FINITE: jnp.isnan(best.gap + target.fixed),
-        Status.NEGATIVE_CURVATURE: c.nonconvex & (converged | stuck | spent),
+        Status.NON_FINITE: jnp.isnan(best.gap + target.fixed) | has_escaped(problem, best),
+        Status.INFEASIBLE: infeasible,
+        Status.NEGATIVE_CURVATURE: nonconvex & (converged | stuck | spent),
         Status.STALLED: jnp.where(converged, too_tight, stuck),
         Status.CONVERGED: converged,
         Status.STEP_LIMIT: spent,
@@ -128,3 +146,11 @@ def judged(problem: Problem, c: Certificate, turn_over: Array, round_over: Array
     for reason, holds in reversed(by_precedence.items()):
         status = jnp.where(holds, jnp.int32(reason), status)
     return status
+
+
+def has_escaped(problem: Problem, best: Point) -> Any:
+    """Whether the loss has led the weights so far that it must be unbounded below."""
+    if not problem.is_open:
+        return False
+    w = best.w if problem.rows is None else problem.rows.weights(best.w)
+    return best.feasible & (jnp.max(abs(w)) > float(jnp.finfo(w.dtype).max) ** _ESCAPED)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +17,10 @@ from mirrorjax._plumbing.checks import is_traced, nan_unless
 from mirrorjax._plumbing.control import Packed, pack, where_needed
 from mirrorjax._plumbing.sharding import auto_sharded, explicit_mesh
 from mirrorjax._plumbing.tracing import full_precision
-from mirrorjax.geometry.internal import split
+from mirrorjax.geometry.internal import Rectangle, parts_of, split
 from mirrorjax.solvers import _loop
 from mirrorjax.solvers._callback import Listener
-from mirrorjax.solvers._certificate import RUNNING, Certificate, blank
+from mirrorjax.solvers._certificate import RUNNING, Certificate, blank, has_escaped
 from mirrorjax.solvers._convexity import is_convex
 from mirrorjax.solvers._implicit import as_optimum
 from mirrorjax.solvers._loop import Stage
@@ -42,11 +43,13 @@ def solve(request: Request, callback: Callable[..., Any] | None) -> Solution:
     # The caller cannot put our padding and our defaults on the device for us.
     with jax.transfer_guard_host_to_device("allow"):
         if request.quadratic and callback is None:
-            opening, rest = plan(request, eager=True)
-            solution, certificate = _run(request, None, (opening,), listener)
-            if is_traced(solution) or np.asarray(solution.status) == RUNNING:
-                solution, _ = _run(request, certificate, (rest,), listener)
-            return solution
+            certificate = None
+            for stage in plan(request, eager=True):
+                solution, certificate = _run(request, certificate, (stage,), listener)
+                if stage.final or (
+                    not is_traced(solution) and np.asarray(solution.status) != RUNNING
+                ):
+                    return solution
         if is_traced(jax.device_put(np.float32(0))) or explicit_mesh(request) is not None:
             return _run(request, None, plan(request, eager=False), listener)[0]
         return _step_by_step(request, listener)
@@ -79,7 +82,11 @@ def _first_certificate(problem: Problem, layout: Layout) -> Certificate:
     if not isinstance(problem.objective, DenseQuadratic):
         return blank(problem)
     eps = float(jnp.finfo(layout.dtypes[0]).eps)
-    return blank(problem)._replace(nonconvex=~is_convex(problem.objective, problem.movable, eps))
+    objective, movable = problem.objective, problem.movable[: layout.size]
+    if isinstance(parts_of(problem.domain)[0], Rectangle):  # A further weight takes up the sum.
+        objective = DenseQuadratic(jnp.pad(objective.Q, (0, 1)), jnp.pad(objective.c, (0, 1)))
+        movable = jnp.append(movable, True)
+    return blank(problem)._replace(nonconvex=~is_convex(objective, movable, eps))
 
 
 def _for_stage(problem: Problem, stage: Stage) -> Problem:
@@ -104,9 +111,14 @@ def _run_stage(problem: Problem, stage: Stage, found: Any, listener: Listener, o
 
 def _solution(problem: Problem, layout: Layout, certificate: Certificate, last: Array) -> Solution:
     best, status, objective = certificate.best, certificate.status, problem.objective
-    finite = status != Status.NON_FINITE
-    w, value, gap = (nan_unless(finite, x) for x in (best.w, best.value, best.gap))
-    w, value = as_optimum(objective, problem.domain, w, value)
+    answered = (status != Status.NON_FINITE) & (status != Status.INFEASIBLE)
+    gap = jnp.where(best.feasible, best.gap, jnp.inf)
+    w, value, gap = (nan_unless(answered, x) for x in (best.w, best.value, gap))
+    value = jnp.where(has_escaped(problem, best), -jnp.inf, value)
+    w, _, value = as_optimum(
+        objective, problem.domain, problem.rows, w, best.rows and best.rows.y, value
+    )
+    w = w[: layout.size]
     if isinstance(objective, Smooth):
         # Weights stay a hair inside a bound on which the loss itself is undefined, or jumps.
         size = abs(best.value) + best.rounding / problem.eps + certificate.reference
@@ -161,7 +173,8 @@ def _first_state(request: Request, earlier: Packed | None, stage: Stage) -> tupl
 def _local_model(objective: Smooth, packed: Packed, memory: Packed) -> DenseQuadratic:
     """A quadratic with the loss's Hessian at the iterate, which is all that the method reads."""
     found = packed.tree.found
-    w, wanted = found.iterate.w, needs_curvature(found, memory.tree)
+    w = found.iterate.w[: sum(map(math.prod, objective.shapes))]
+    wanted = needs_curvature(found, memory.tree)
     unused = jnp.zeros((len(w), len(w)), w.dtype)
     return DenseQuadratic(where_needed(wanted, lambda: objective.curvature_matrix(w), unused), w)
 

@@ -3,8 +3,10 @@
 On the free weights the gradient is constant within each simplex, the others follow their bounds,
 and the sums follow the totals. Differentiating gives H·dw = −dg along the face, where H is the
 Hessian. That is solved in a `Scaling`, or the curvature at one tiny weight would hide all others.
+With rows, H and g are the Lagrangian's, and the step must also keep up with the rows' change.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -19,36 +21,44 @@ from mirrorjax._plumbing.operators import Linear
 from mirrorjax._plumbing.tracing import full_precision, push_forward
 from mirrorjax.geometry.internal import Feasible, Scaling
 from mirrorjax.solvers._objectives import Objective
+from mirrorjax.solvers._rows import Lagrangian, Rows
+from mirrorjax.solvers._subspace import Subspace
 
 _LARGEST_FORMED = 512  # Up to this n, a face that defeats the iteration is decomposed instead.
 _FLAT = 32  # Ulps of the largest curvature, below which a direction counts as flat.
 _PROBES, _ROUNDS = 2, 4  # Of equilibration. A round halves the orders of magnitude, or better.
 
+_Face = tuple[Any, Array, Any]  # An objective, a point, and its `Scaling` or `Subspace`.
+
 
 @jax.custom_jvp
 def as_optimum(
-    objective: Objective, domain: Feasible, w: Array, value: Array
-) -> tuple[Array, Array]:
-    """`w` and `value` unchanged, but differentiable as the minimizer and minimum of `objective`."""
-    return w, value
+    objective: Objective, domain: Feasible, rows: Rows | None, w: Array, y: Any, value: Array
+) -> tuple[Array, Any, Array]:
+    """The point, multipliers and value unchanged, but differentiable as those of the optimum."""
+    return w, y, value
 
 
 @as_optimum.defjvp
 def _as_optimum_jvp(primals: Any, tangents: Any) -> Any:
     with full_precision():  # The rule may be traced long after the solver was.
-        w, value = as_optimum(*primals)
-        return (w, value), _tangents(primals[0], primals[1], w, tangents[0], tangents[1])
+        w, y, value = as_optimum(*primals)
+        objective, d_objective = primals[0], tangents[0]
+        if y is not None:
+            objective = Lagrangian(objective, primals[2], y)
+            d_objective = Lagrangian(d_objective, tangents[2], jnp.zeros_like(y))
+        return (w, y, value), _tangents(objective, primals[1], w, d_objective, tangents[1])
 
 
 def _tangents(
-    objective: Objective, domain: Feasible, w: Array, d_objective: Any, d_domain: Any
-) -> tuple[Array, Array]:
+    objective: Any, domain: Feasible, w: Array, d_objective: Any, d_domain: Any
+) -> tuple[Array, Any, Array]:
     # The value moves through the objective alone, since its slope along the face is 0.
     (_, g), (d_value, d_g) = push_forward(lambda o: o.value_and_grad(w), objective, d_objective)
     fixed, at, slopes = jax.lax.stop_gradient((objective, w, g))
     free, bounded, product = domain.margin(w) > 0, jax.tree.leaves(domain), objective.hessian(w)
     if bounded:  # A vertex has no free weight. The last one filled takes up any change.
-        price, vertex = domain.multiplier(slopes), domain.sum(free.astype(w.dtype)) == 0
+        price, vertex = domain.around(at).multiplier(slopes), domain.sum(free.astype(w.dtype)) == 0
         free |= vertex & (g == price) & (domain.lower < domain.upper)
     scaling = _equilibrated(fixed.hessian(at), jax.lax.stop_gradient(domain), free, at)
 
@@ -63,11 +73,37 @@ def _tangents(
         _, shift = jax.jvp(following, (domain,), (d_domain,))
         d_value, d_g = d_value + dot(g, shift), d_g + product(shift)
 
-    def solve(_: Linear, b: Array) -> Array:
-        return scaling.unscaled(_least_squares((fixed, at, scaling), scaling.scaled(b)))
+    if isinstance(objective, Lagrangian):
+        C = objective.rows.jacobian(w)
+        _, d_c = push_forward(lambda rows: rows.residual(w), objective.rows, d_objective.rows)
+        face = fixed, at, Subspace.of(scaling, jax.lax.stop_gradient(C))
+        d_w, d_y = jax.lax.custom_linear_solve(
+            lambda d: (product(d[0]) + dot(d[1], C), dot(C, d[0])),
+            (-d_g, -d_c - dot(C, shift)),
+            lambda _, b: _with_rows(face, *b),
+            symmetric=True,
+        )
+    else:
+        solve = functools.partial(_within, (fixed, at, scaling))
+        d_w = jax.lax.custom_linear_solve(product, -d_g, lambda _, b: solve(b), symmetric=True)
+        d_y = None
+    return (d_w + shift) * jnp.where(jnp.isnan(w), w, 1), d_y, d_value
 
-    d_w = jax.lax.custom_linear_solve(product, -d_g, solve, symmetric=True)
-    return (d_w + shift) * jnp.where(jnp.isnan(w), w, 1), d_value
+
+def _within(face: _Face, b: Array) -> Array:
+    """The step along the face for which H·d = b there."""
+    return face[2].unscaled(_least_squares(face, face[2].scaled(b)))
+
+
+def _with_rows(face: _Face, b: Array, change: Array) -> tuple[Array, Array]:
+    """Solves H·d + Cᵀy = b and C·d = `change`, by the null space method."""
+    objective, w, space = face
+    product = objective.hessian(w)
+    normal = space.corrected(space.reaching(change), change)
+    d = normal + _within(face, b - product(normal))
+    rest = b - product(d)
+    y = space.multipliers(rest)
+    return d, y + space.multipliers(rest - dot(y, space.C))
 
 
 def _along_face(objective: Objective, w: Array, scaling: Scaling) -> Linear:
@@ -100,7 +136,7 @@ def _equilibrated(product: Linear, domain: Feasible, free: Array, w: Array) -> S
     return Scaling.of(domain, while_loop(lambda state: state[2], rescale, start)[0])
 
 
-def _least_squares(face: tuple[Objective, Array, Scaling], b: Array) -> Array:
+def _least_squares(face: _Face, b: Array) -> Array:
     """A⁺b, where A is the scaled Hessian along the face."""
     rank, least = reduce_together([jnp.sign(face[2].D)], [-abs(b)])
     size = jnp.where(least < 0, -least, 1)
@@ -117,7 +153,7 @@ def _least_squares(face: tuple[Objective, Array, Scaling], b: Array) -> Array:
     return size * face[2].project(y)
 
 
-def _decomposed(face: tuple[Objective, Array, Scaling], b: Array, wanted: Array) -> Array:
+def _decomposed(face: _Face, b: Array, wanted: Array) -> Array:
     def solve() -> Array:
         matrix = jax.lax.map(_along_face(*face), jnp.eye(len(b), dtype=b.dtype))
         rtol = _FLAT * float(jnp.finfo(b.dtype).eps)

@@ -1,6 +1,7 @@
 """Checks of what users pass to a solver."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,19 @@ import numpy as np
 
 from mirrorjax._plumbing.checks import has_shape, is_false
 from mirrorjax._plumbing.inputs import ARRAYS, as_array
-from mirrorjax.geometry.internal import Simplex, by_position, check_feasible, contains
+from mirrorjax._plumbing.tracing import Traced
+from mirrorjax.geometry.internal import (
+    FREE_PARAMETER,
+    Block,
+    Constraints,
+    Region,
+    by_name,
+    by_position,
+    check_feasible,
+    checked_blocks,
+    contains,
+    opened,
+)
 from mirrorjax.links import Link
 from mirrorjax.links.internal import check_usable, is_euclidean
 from mirrorjax.solvers._request import MAX_STEPS, Layout
@@ -22,11 +35,11 @@ def as_weights(name: str, w: Any) -> Any:
 
 
 def checked_domain(
-    domain: Simplex | None, layout: Layout, leaf: int, labels: list[Any], name: str, w0: Any
-) -> Simplex | None:
+    domain: Region | None, layout: Layout, leaf: int, labels: list[Any], name: str, w0: Any
+) -> Region | None:
     """One leaf's domain, matched to its labels. Raises if it is empty or the start is outside."""
     shape, axes = layout.shapes[leaf], layout.axes[leaf]
-    domain = domain and by_position(domain, shape, labels)
+    domain = domain and opened(by_position(domain, shape, labels))
     check_feasible(domain, shape, axes, layout.dtype)
     if w0 is None or not is_false(contains(domain, w0, axes)):
         return domain
@@ -37,8 +50,26 @@ def checked_domain(
         )
     raise ValueError(
         f"{name} must be non-negative and sum to 1 along axis {axes}. Clip it at 0 and divide it "
-        "by its sum, or start from jnp.full(n, 1 / n)."
+        f"by its sum, or start from jnp.full(n, 1 / n). {FREE_PARAMETER}"
     )
+
+
+def checked_constraints(
+    constraints: Constraints, layout: Layout, labels: list[Any], trace: Callable[..., Traced]
+) -> tuple[Block, ...]:
+    """Their rows. `trace(function, check)` traces a function of the weights."""
+    named = by_name(constraints)
+    if not named:
+        return ()
+    for name, constraint in named.items():
+        if len(layout.shapes) > 1 and not callable(constraint.fun):
+            raise TypeError(
+                f"{name}.fun is a matrix, but the weights are several arrays. Pass a function that "
+                "picks one, as in lambda p: A @ p['w']."
+            )
+    leaf = layout.shapes[0], layout.axes[0], labels
+    blocks = checked_blocks(named, *leaf, trace)
+    return tuple(block for block in blocks if math.prod(block.shape))
 
 
 def check_size(shape: tuple[int, ...] | None, c: Any, w0: Any) -> int:

@@ -30,11 +30,12 @@ from mirrorjax.optimizers.internal import barzilai_borwein as bb
 from mirrorjax.solvers._certificate import RUNNING, Certificate, informed, judged
 from mirrorjax.solvers._methods import Findings, Method, Proposal, Trial, gradient
 from mirrorjax.solvers._objectives import Probe
-from mirrorjax.solvers._points import Point, Secant, examine, improves, secant
+from mirrorjax.solvers._points import Point, Secant, examine, improves, merit, secant
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._survey import Survey, is_start, surveyed
 
 _REPORTED = 10  # Gradient steps between two calls of a callback.
+_TRUST = 8  # How many radii from the best point a method may go, if it needs bounds.
 
 
 class Stage(NamedTuple):
@@ -47,6 +48,11 @@ class Stage(NamedTuple):
     method_first: bool = False
     learns_convexity: bool = True  # Whether the steps are searched for negative curvature.
     ends_on_boundary: bool = False  # Whether the answer is evaluated again, exactly where it is.
+
+    @property
+    def searches(self) -> bool:
+        """Whether its steps are accepted or turned down, which takes an iterate."""
+        return self.descent is not None or (self.method is not None and self.method.searches)
 
 
 class State(NamedTuple):
@@ -68,15 +74,17 @@ def begin(problem: Problem, stage: Stage, certificate: Certificate) -> tuple[Pac
     best, no, zero = certificate.best, jnp.array(False), jnp.zeros_like(certificate.scale)
     w = stage.survey[0].locate(problem, certificate) if stage.survey else best.w
     pending = (certificate.status == RUNNING) & bool(stage.survey)
-    found = Findings(certificate, stage.descent and best, Trial(zero, zero, no))
+    found = Findings(certificate, best if stage.searches else None, Trial(zero, zero, no))
     descent = stage.descent and gradient.blank(zero)
-    state = State(found, Proposal.of(w), pending, jnp.int32(0), no, descent, no)
+    proposal = Proposal.of(w, y=best.rows and jnp.zeros_like(best.rows.y))
+    state = State(found, proposal, pending, jnp.int32(0), no, descent, no)
     return pack(state), pack(stage.method and stage.method.memory(problem))
 
 
 def probe(objective: Any, packed: Packed) -> Probe:
     state = packed.tree
-    return objective.probe(state.proposal.w, exactly=~state.running)
+    w, _, _, y = state.proposal
+    return objective.probe(w if y is None else w[: -len(y)], exactly=~state.running)
 
 
 def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe) -> Packed:
@@ -84,7 +92,7 @@ def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe) -> Pa
     state, last_site = packed.tree, len(stage.survey) - 1
     before, active = state.found, state.pending & state.running
     visit = jnp.where(active, state.visits, last_site + 1)
-    point = examine(problem, state.proposal.w, probed)
+    point = examine(problem, state.proposal.w, state.proposal.y, probed)
     certificate, line, accepted = _assessed(problem, stage, state, visit, point)
 
     # Gradient steps have their turn after the survey and after the method. Every turn begins at
@@ -92,10 +100,10 @@ def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe) -> Pa
     method_over = active & state.proposal.last
     round_over = method_over & stage.final
     begins = ((visit == last_site) & (not stage.method_first)) | round_over
-    step, descent, iterate = Proposal.of(point.w, last=True), None, None
+    step, descent = Proposal.of(point.w, last=True), None
     trial = Trial(point.value, line.rise, accepted)
+    iterate = before.iterate and select(accepted, point, before.iterate)
     if stage.descent is not None:
-        iterate = select(accepted, point, before.iterate)
         found = Findings(certificate, select(begins, certificate.best, iterate), trial)
         step, descent = gradient.step(
             problem, stage.descent, state.descent, before, found, point, line, begins
@@ -122,7 +130,8 @@ def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe) -> Pa
         w = jnp.where(visit == index, site.locate(problem, before.certificate), w)
     # An instance that waits for the rest of its batch must keep what its method is to be told.
     found = Findings(certificate, iterate, select(state.pending, trial, before.trial))
-    proposal = Proposal.of(w, jnp.where(descending, step.allowance, jnp.inf))
+    allowance = jnp.where(descending, step.allowance, jnp.inf)
+    proposal = Proposal.of(w, allowance, y=point.rows and jnp.zeros_like(point.rows.y))
     pending, visits = surveying | descending | closing, state.visits + active.astype(jnp.int32)
     return pack(State(found, proposal, pending, visits, descending, descent, active & ~quiet))
 
@@ -136,6 +145,10 @@ def _assessed(
     new = surveyed(problem, stage.survey, visit, old, point)
     from_best = secant(problem, old.best, point, new.scale)
     line = from_best if iterate is None else secant(problem, iterate, point, new.scale)
+    if problem.rows is not None and iterate is not None:
+        line = merit(iterate, point, state.proposal.y, line)
+        bent = problem.rows.bends_wrongly((iterate.w, iterate.rows), (point.w, point.rows))
+        new = new._replace(bent=old.bent | (usable & bent))
     accepted = bb.acceptable(line.rise, line.slope, allowance) | (allowance == jnp.inf)
     better = improves(problem, old.best, point, from_best.rise)
     better |= is_start(stage.survey, visit, point, line)
@@ -151,8 +164,10 @@ def consult(
     """Asks the method for a proposal."""
     assert stage.method is not None
     state = packed.tree
-    proposal, outcome, remembered = stage.method.propose(problem, state.found, memory.tree)
     old = state.found.certificate
+    if stage.method.needs_bounds:
+        problem = problem._replace(domain=problem.domain.around(old.best.w, _TRUST))
+    proposal, outcome, remembered = stage.method.propose(problem, state.found, memory.tree)
     found = state.found._replace(certificate=informed(old, outcome, state.running))
     state = state._replace(found=found, proposal=proposal, pending=state.running)
     return pack(state), pack(remembered)

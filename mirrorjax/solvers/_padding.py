@@ -34,11 +34,11 @@ def padded(request: Request) -> Request:
         return result
 
     (domain,) = request.domains
-    if domain is not None:
+    if isinstance(domain, Simplex):
         if resolution(domain, dtype) > resolution(Simplex(), dtype):
             return request  # A cast would hide how roughly these bounds can add up to the total.
         lower, upper, total = fields(domain, (n,), (0,), np, dtype)
-        domain = Simplex(grown(lower), grown(upper), total)
+        domain = type(domain)(grown(lower), grown(upper), total)
     return dataclasses.replace(
         request,
         layout=request.layout._replace(shapes=((size,),)),

@@ -24,7 +24,9 @@ from mirrorjax.solvers._methods.block_pivoting import (
 )
 from mirrorjax.solvers._methods.gradient import Descent
 from mirrorjax.solvers._methods.interior_newton import interior_newton
+from mirrorjax.solvers._methods.newton_system import LARGEST_FORMED
 from mirrorjax.solvers._methods.pairwise import pairwise
+from mirrorjax.solvers._methods.row_pivoting import row_pivoting
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._request import LARGE, Request
 from mirrorjax.solvers._survey import Site, Survey
@@ -46,6 +48,8 @@ def plan(request: Request, eager: bool) -> tuple[Stage, ...]:
     else:
         survey = (Site.CENTRE, Site.ASIDE, Site.START) if warm else (Site.ASIDE, Site.CENTRE)
         stage = Stage(survey, descent, interior_newton, ends_on_boundary=not request.quadratic)
+        if request.blocks:  # A gradient step has no way to meet them.
+            return _with_rows(request, stage._replace(descent=None))
 
     opening = stage._replace(method=None, final=False)
     if request.link is not None:
@@ -53,6 +57,14 @@ def plan(request: Request, eager: bool) -> tuple[Stage, ...]:
     if eager and request.quadratic:
         return opening, stage._replace(survey=())
     return (stage,)
+
+
+def _with_rows(request: Request, stage: Stage) -> tuple[Stage, ...]:
+    """For a dense Q under linear rows, pivoting comes first."""
+    if not (request.linear and request.dense_on_simplex and request.layout.size <= LARGEST_FORMED):
+        return (stage,)
+    survey = (Site.CENTRE,) if request.w0 is None else (Site.CENTRE, Site.START)
+    return Stage(survey, None, row_pivoting, final=False), stage
 
 
 def _window(request: Request) -> int:

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax.geometry.internal import Feasible, Standard
+from mirrorjax.geometry.internal import Feasible, Open, Rectangle, Standard, parts_of
 from mirrorjax.links.internal import MirrorMap
+from mirrorjax.solvers._rows import Rows
 
 
 class Problem(NamedTuple):
-    """Minimize `objective` over `domain`. All weights are one vector, in one dtype."""
+    """Minimize `objective` over `domain`. All weights are one vector, in one dtype.
+
+    With `rows`, that vector ends in a slack s for each, and r(w) = s must hold.
+    """
 
     objective: Any  # The plan gives each method the kind of `Objective` that it can read.
     domain: Feasible
@@ -20,6 +24,7 @@ class Problem(NamedTuple):
     link: MirrorMap | None  # None is the Euclidean link.
     tol: Array | None
     max_steps: Array
+    rows: Rows | None = None
 
     @property
     def eps(self) -> float:
@@ -31,3 +36,17 @@ class Problem(NamedTuple):
         if isinstance(self.domain, Standard):
             return self.centre != 0
         return self.domain.lower < self.domain.upper
+
+    @property
+    def has_box(self) -> bool:
+        """Whether there are parameters that no sum ties to the scale of the others."""
+        return self._has(Rectangle)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the weights may lack a bound."""
+        return self._has(Rectangle | Open)
+
+    def _has(self, kind: Any) -> bool:
+        own = parts_of(self.domain)[: None if self.rows is None else -1]
+        return any(isinstance(part, kind) for part in own)

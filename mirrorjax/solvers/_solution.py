@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NON_FINITE = 3
     NEGATIVE_CURVATURE = 4
+    INFEASIBLE = 5
 
 
 class Precision(NamedTuple):
@@ -47,9 +48,22 @@ _MESSAGES = {
         "Met negative curvature: the objective is not convex. The weights are the best point "
         "found. If `gap` is near 0 they are a stationary point, perhaps only a local minimum, so "
         "try other starts. For solve_qp, make Q positive semi-definite, for instance by adding a "
-        "multiple of the identity."
+        "multiple of the identity. A constraint's function must be convex if it has an upper "
+        "bound, and concave if it has a lower one; else the weights need not even meet it."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints are infeasible: no weights in the domain meet them all. Loosen or drop "
+        "one. For linear ones, geometry.project names the rows that conflict."
     ),
 }
+_UNBOUNDED = (
+    "The loss is unbounded below: it kept falling while the weights grew without end. Bound the "
+    "domain, or add a constraint or a penalty."
+)
+_UNMET = (
+    "The weights do not meet the constraints, which may leave no room or be infeasible by a hair. "
+    "If one has a kink, as from abs, max or a norm, smooth it. "
+)
 _TIGHT = "Stalled at rounding error before meeting the tolerance. Loosen tol."
 _KINK = (
     "Stalled with a gap far above rounding error. The likely cause is a kink in the loss, as from "
@@ -58,14 +72,19 @@ _KINK = (
 _STIFF = (
     "Stalled with a gap larger than the value. The likely cause is a stiff penalty, data in very "
     "different units or a very loose bound: rescale the data, or tighten the bound. A kink in the "
-    "loss, as from abs, max or a norm, does this too: smooth it."
+    "loss, as from abs, max or a norm, does this too: smooth it. On an unbounded domain, the loss "
+    "may be unbounded below."
 )
 _WIDER = " Rounding error is smaller in float64: jax.config.update('jax_enable_x64', True)."
 
 
 def _message(status: int, value: float, gap: float, precision: str) -> str:
+    if status == Status.NON_FINITE and value == -np.inf and np.isnan(gap):
+        return _UNBOUNDED
     if status != Status.STALLED:
-        return _MESSAGES[Status(status)]
+        return _UNMET * (status == Status.STEP_LIMIT and gap == np.inf) + _MESSAGES[Status(status)]
+    if gap == np.inf:
+        return "Stalled. " + _UNMET.strip() + _WIDER * (precision != "float64")
     tight = gap <= PRECISIONS[precision].accuracy * abs(value)
     cause = _TIGHT if tight else _KINK if gap <= abs(value) else _STIFF
     return cause + _WIDER * (precision != "float64") + " `gap` still bounds the error of `value`."
@@ -77,10 +96,11 @@ class Solution(NamedTuple):
 
     Attributes:
         weights: The best point found. A weight at a bound equals it exactly, wherever the loss
-            allows that. NaN for non-finite data.
+            allows that. NaN for non-finite data and for infeasible constraints.
         value: The objective there.
         gap: The Frank–Wolfe gap, w·g − min v·g over the domain. For a convex objective,
-            value − optimum ≤ gap.
+            value − optimum ≤ gap. With constraints it is the Lagrangian's, and infinite unless
+            the weights meet them. Where the domain is unbounded, v ranges only near the weights.
         steps: The steps taken.
         status: A `Status`, as an integer.
         converged: Whether the gap meets the tolerance or, where rounding error keeps it from that,

@@ -34,13 +34,19 @@ def surveyed(
     def at(site: Site) -> Array:
         return (visit == (survey.index(site) if site in survey else -1)) & ~jnp.isnan(point.gap)
 
-    domain, gap = problem.domain, jnp.maximum(point.gap, _STATIONARY * point.rounding)
+    domain, gap = (
+        problem.domain.around(point.w),
+        jnp.maximum(point.gap, _STATIONARY * point.rounding),
+    )
     reference = jnp.where(at(Site.CENTRE) | jnp.isnan(c.reference), gap, c.reference)
-    mass, inner = jnp.max(jnp.asarray(domain.mass, gap.dtype)), at(Site.CENTRE) | at(Site.ASIDE)
+    masses = jnp.asarray(domain.mass, gap.dtype)
+    mass = jnp.max(masses if problem.rows is None else problem.rows.weights(masses))
+    inner = at(Site.CENTRE) | at(Site.ASIDE)
     scale = jnp.where(inner, jnp.maximum(c.scale, gap / mass), c.scale)
     if Site.ASIDE in survey and not isinstance(domain, Standard):
         # A centre on a bound can have a gap that is as good as infinite.
-        lowered = inner & jnp.any((domain.margin(problem.centre) == 0) & problem.movable)
+        held = (problem.domain.margin(problem.centre) == 0) & problem.movable
+        lowered = inner & jnp.any(held if problem.rows is None else problem.rows.weights(held))
         reference = jnp.where(lowered, jnp.fmin(c.reference, gap), reference)
         scale = jnp.where(lowered, reference / mass, scale)
     return c._replace(reference=reference, scale=scale)

@@ -3,7 +3,7 @@
 import chex
 import optax
 
-from mirrorjax.geometry.internal import Axis, Simplex
+from mirrorjax.geometry.internal import Axis, Region
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
 from mirrorjax.optimizers._spectral._step import Spectral
@@ -15,7 +15,7 @@ def spectral(
     *,
     link: Link | None = None,
     axis: Axis = (-1,),
-    domain: Simplex | None = None,
+    domain: Region | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Mirror descent with nothing to tune, for exact gradients.
 
@@ -42,7 +42,8 @@ def spectral(
         q: Short for `link=Tsallis(q)`.
         link: A fixed geometry: any link that `geg` takes, or a `Dual` one.
         axis: The axis or axes of one simplex.
-        domain: Bounds and a total, as a `Simplex` or a pytree of them.
+        domain: Bounds and a total, as a `Simplex`; a `Box`; or a pytree of those. In a box, and in
+            a simplex that lacks a lower bound, the steps are Euclidean.
 
     Examples:
         >>> optimizer, w = mj.spectral(), jnp.full(3, 1 / 3)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
-from mirrorjax.geometry.internal import Domain, Setup
+from mirrorjax.geometry.internal import Domain, Rectangle, Setup
 from mirrorjax.optimizers import _barzilai_borwein as bb
 from mirrorjax.optimizers._method import Block
 from mirrorjax.optimizers._rules import centred
@@ -87,14 +87,14 @@ def measure(mobilities: Mobilities, simplex: Block) -> Secant:
         [s * old.gradient, s * y, ratio(s * s, abs(w) + abs(anchor)), *itertools.chain(*terms)]
     )
     length, total, first, second = jnp.stack(sums).reshape(len(terms), -1).T
-    mean = ratio(first, total)
+    mean = 0 * first if isinstance(domain, Rectangle) else ratio(first, total)
     variance = second - first * mean
 
     edit = abs(simplex.w - simplex.proposed) - ROUNDING * eps * abs(w)
     masks = [~known, edit > _EDIT * abs(s), (w == 0) & (s < 0), arrived & (w > 0) & (w < -s)]
     dead, edited, zeroed, vanishing = _any_of_each(masks, w.dtype)
 
-    mass = jnp.nan_to_num(jnp.asarray(domain.mass, w.dtype).reshape(()))
+    mass = jnp.nan_to_num(jnp.asarray(domain.around(w).mass, w.dtype).reshape(()))
     reach = jnp.where(total > 0, ratio(mass, total), mass)
     rates = jnp.where(old.rates > 0, old.rates, reach)
     distance = root(ratio(hellinger, seen.size)) / eps
@@ -147,7 +147,8 @@ def _observe(domain: Domain, w: Array, g: Array) -> Observation:
     pull = jnp.where(domain.lower < domain.upper, pull, 0)
     sums, minima = [abs(w * (g / 4)), abs(w)], [above, -above, -pull]
     magnitude, size, bottom, top, violation = reduce_together(sums, minima)
-    scale, violation = -top - bottom, -violation
+    # The mean is within the range anyway, except in a box, where it is 0.
+    scale, violation = jnp.maximum(-top, mean) - jnp.minimum(bottom, mean), -violation
     last_place = 2 * float(jnp.finfo(w.dtype).eps) * ratio(magnitude, size)
     violation = jnp.where(violation > last_place, violation, 0)
     return Observation(ratio(above - mean, scale), scale, ratio(violation, scale), size, finite)

@@ -35,6 +35,7 @@ class Spectral:
 
     State: ClassVar[Any] = SpectralState
     joint: ClassVar[bool] = True
+    needs_bounds: ClassVar[bool] = False
 
     def start(self, link: Link, w: Array, axes: Axes) -> Memory:
         q, count = _index_of(link, w), len(bb.CANDIDATES) if self.picks_q else 1
@@ -94,8 +95,10 @@ class Spectral:
         back = old.anchor, old.gradient, jnp.where(verdict.doubted, 0, old.scale)
         anchor, gradient, scale = select(verdict.accepted, onward, back)
         sign = jnp.where(verdict.drifting, -1, jnp.where(verdict.checked, 1, 0))
+        setup = self._setup(simplex, geometry)
+        q = _index_of(setup.f.link, simplex.w)
         return Memory(
-            q=_index_of(self._setup(simplex, geometry).f.link, simplex.w),
+            q=None if q is None else jnp.where(jnp.all(not setup.euclidean and setup.linked), q, 0),
             rate=ratio(rate * own_rates[geometry.choice] / 4, scale),
             anchor=anchor,
             gradient=gradient,
@@ -120,10 +123,13 @@ class Spectral:
         if not self.picks_q:
             return simplex.setup
         q = jnp.asarray(bb.CANDIDATES, simplex.w.dtype)[geometry.choice]
-        return Setup(MirrorMap(Tsallis(q)), simplex.setup.domain, entmax=True)
+        return dataclasses.replace(simplex.setup, f=MirrorMap(Tsallis(q)), entmax=True)
 
     def _mobilities(self, setup: Setup, w: Array) -> list[Array]:
-        return bb.mobilities(w - setup.domain.origin) if self.picks_q else [setup.mobility(w)]
+        if not self.picks_q:
+            return [setup.mobility(w)]
+        linked = not setup.euclidean and setup.linked
+        return [jnp.where(linked, m, 1) for m in bb.mobilities(w - setup.domain.origin)]
 
 
 def _slope(simplex: Block, secant: Secant, weight: Array, trial: Array) -> Array:

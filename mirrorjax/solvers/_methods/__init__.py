@@ -18,10 +18,11 @@ class Proposal(NamedTuple):
     w: Array
     allowance: Array  # It becomes the iterate if it is at most this much higher, by Armijo's rule.
     last: Array  # Whether it ends the method's turn.
+    y: Any = None  # The multipliers of the problem's rows.
 
     @classmethod
-    def of(cls, w: Array, allowance: Any = jnp.inf, last: Any = False) -> "Proposal":
-        return cls(w, jnp.asarray(allowance, w.dtype), jnp.asarray(last))
+    def of(cls, w: Array, allowance: Any = jnp.inf, last: Any = False, y: Any = None) -> "Proposal":
+        return cls(w, jnp.asarray(allowance, w.dtype), jnp.asarray(last), y)
 
 
 class Trial(NamedTuple):
@@ -65,3 +66,5 @@ class Proposed(NamedTuple):
 class Method(NamedTuple):
     propose: Callable[[Problem, Findings, Any], Proposed]
     memory: Callable[[Problem], Any] = lambda _: ()
+    needs_bounds: bool = True  # If so, it gets stand-ins near the best point for missing ones.
+    searches: bool = False  # Whether it searches along lines.

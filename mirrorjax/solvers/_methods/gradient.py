@@ -61,7 +61,8 @@ def step(
     s, y = point.w - before.iterate.w, (point.gradient - before.iterate.gradient) / old.unit
     mobility = _mobility(problem, descent, jnp.where(begins, iterate.w, point.w - s / 2))
     terms = bb.secant_terms(s, y, mobility, domain.margin(point.w) > 0)
-    *sums, mass, total_mobility = reduce_together([*terms, problem.centre - domain.lower, mobility])
+    height = problem.centre - domain.around(problem.centre).lower
+    *sums, mass, total_mobility = reduce_together([*terms, height, mobility])
     long, short = bb.secant_rates(line.curvature / old.unit, sums)
     onward = bb.after_acceptance(old.rate, long, short, _GROWTH)
     rate = jnp.where(found.trial.accepted, onward, bb.after_rejection(old.rate, long))

@@ -7,6 +7,9 @@ Each bound has a slack s and a multiplier z. A step d aims at the point where ev
 It is shortened until it lowers the barrier function f − μ Σ ln s. Then μ is cut. The iterates never
 reach a bound, so near the end each step is preceded by a guess that does, the `_crossover`. Once
 steps gain nothing, the method comes to rest and measures the rounding error of the value.
+
+With rows c(x) = 0, f stands for the Lagrangian. The step also meets the linearized rows and finds
+new multipliers, which stay fixed while it is shortened.
 """
 
 from typing import Any, NamedTuple
@@ -16,11 +19,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import computed_once, select
-from mirrorjax._plumbing.fused import ratio, reduce_together, scattered
+from mirrorjax._plumbing.fused import dot, ratio, reduce_together, scattered
 from mirrorjax.solvers._certificate import Outcome, goal, model_bound
-from mirrorjax.solvers._methods import Findings, Method, Proposal, Proposed, newton_system
-from mirrorjax.solvers._points import tie
+from mirrorjax.solvers._methods import (
+    Findings,
+    Method,
+    Proposal,
+    Proposed,
+    feasibility,
+    newton_system,
+)
+from mirrorjax.solvers._points import Point, tie
 from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._rows import Lagrangian
 
 _INWARD = 1e-3, 0.5  # The least and the largest share of the way into the interior to begin at.
 _UPHILL = 100  # How many gaps that may cost. The loss need not be reasonable all over the interior.
@@ -38,6 +49,7 @@ _LAG = 10  # A crossover whose gap is this many times the iterate's has guessed 
 _PATIENCE = 3  # Steps in a row without progress, before it comes to rest.
 _SAMPLES = 3  # Of the value's rounding error.
 _MOST_STEPS = 200  # In one turn.
+_FARTHEST = 1e3  # Radii that a step may go where no bound stops it.
 
 
 class _Barrier(NamedTuple):
@@ -52,7 +64,7 @@ class _Barrier(NamedTuple):
         domain, zero = problem.domain, jnp.zeros_like(problem.centre)
         rows = 2 if jax.tree.leaves(domain) else 1
         lower, upper = zero + domain.lower, zero + domain.upper
-        present = [lower < upper, (lower < upper) & (upper - lower < domain.mass)]
+        present = [(lower < upper) & (lower > -jnp.inf), (lower < upper) & domain.capped]
         signs = jnp.array([[1], [-1]][:rows], zero.dtype)
         return cls(jnp.stack([lower, upper][:rows]), signs, jnp.stack(present[:rows]))
 
@@ -75,6 +87,7 @@ class _Step(NamedTuple):
     decrement: Array
     length: Array  # As a share of d.
     dual_length: Array
+    y: Any  # The new multipliers of the rows, in the objective's own unit.
 
 
 class _Memory(NamedTuple):
@@ -83,17 +96,20 @@ class _Memory(NamedTuple):
     bound: Array  # The least `model_bound` since a step last led to a better point.
     noise: Array
     least_residual: Array
+    least_mean: Array
     steps: Array  # In this turn: −1 before it, and 0 on the way into the interior.
     idle: Array
     guessing: Array  # Whether the proposal is a crossover.
     hard: Array  # As in `newton_system.solve`.
+    conflict: Any  # Multipliers that may prove the rows infeasible.
 
 
 def _memory(problem: Problem) -> _Memory:
     rows, no = jnp.ones_like(_Barrier.of(problem).bounds), jnp.array(False)
     one = jnp.ones((), rows.dtype)
-    step = _Step(rows, rows, rows[0], one, one, one, one, one)
-    return _Memory(step, one, one, one, one, jnp.int32(-1), jnp.int32(0), no, no)
+    y = problem.rows and jnp.zeros_like(problem.rows.unit)
+    step = _Step(rows, rows, rows[0], one, one, one, one, one, y)
+    return _Memory(step, one, one, one, one, one, jnp.int32(-1), jnp.int32(0), no, no, y)
 
 
 def needs_curvature(found: Findings, memory: _Memory) -> Array:
@@ -108,11 +124,14 @@ def _propose(problem: Problem, found: Findings, old: _Memory) -> Proposed:
 
     step, iterate = m.step, found.iterate
     (logs,) = reduce_together([barrier.summed(jnp.log1p(step.length * _growth(barrier, step)[0]))])
-    allowance = m.unit * step.mu * logs + tie(problem, iterate)
+    allowance = m.unit * step.mu * logs + _blur(problem, iterate, step)
     allowance = jnp.where(m.steps > 0, allowance, _UPHILL * (best.gap + m.unit))
-    w = jnp.where(
-        m.guessing, _crossover(barrier, step, iterate.w), iterate.w + step.length * step.d
-    )
+    guess, infeasible = _crossover(barrier, step, iterate.w), jnp.array(False)
+    if problem.rows is not None:
+        guess = feasibility.restored(problem, iterate, guess, m.guessing)
+        unmet = moved & ~best.feasible
+        infeasible = feasibility.proves_conflict(problem, iterate, m.conflict, unmet, m.idle > 0)
+    w = jnp.where(m.guessing, guess, iterate.w + step.length * step.d)
 
     # At rest, it measures how the value changes when the weights do in their last place.
     resting, sampled = m.idle >= _PATIENCE, old.idle >= _PATIENCE
@@ -121,9 +140,10 @@ def _propose(problem: Problem, found: Findings, old: _Memory) -> Proposed:
     w = domain.rebalanced(jnp.where(resting, best.w + nudge, w))
 
     last = (m.idle >= _PATIENCE + _SAMPLES) | (m.steps > _MOST_STEPS)
-    proposal = Proposal(w, jnp.where(m.guessing | resting, -jnp.inf, allowance), last)
+    proposal = Proposal(w, jnp.where(m.guessing | resting, -jnp.inf, allowance), last, step.y)
     rested = last & resting
-    outcome = Outcome(moved.astype(jnp.int32), jnp.where(rested, m.bound, jnp.inf), noise, rested)
+    bound = jnp.where(rested, m.bound, jnp.inf)
+    outcome = Outcome(moved.astype(jnp.int32), bound, noise, rested, infeasible=infeasible)
     steps, idle = jnp.where(last, -1, m.steps), jnp.where(last, 0, m.idle)
     return Proposed(proposal, outcome, m._replace(noise=noise, steps=steps, idle=idle))
 
@@ -131,18 +151,33 @@ def _propose(problem: Problem, found: Findings, old: _Memory) -> Proposed:
 def _entering(problem: Problem, barrier: _Barrier, found: Findings, old: _Memory) -> _Memory:
     """The way from the best point into the interior, as far as its gap warrants."""
     best, reference, domain = found.certificate.best, found.certificate.reference, problem.domain
-    unit = jnp.fmin(best.residual, reference)
+    unit = jnp.where(best.feasible, jnp.fmin(best.residual, reference), _spread(problem, found))
     d = domain.local(domain.interior(best.w) - best.w, best.w)
     # Near a minimum the distance to it goes as the root of the gap. Going past it does no harm.
     length = jnp.clip(_BACKTRACK * jnp.sqrt(ratio(best.gap, reference, 1)), *_INWARD)
+    length = jnp.where(best.feasible, length, _INWARD[1])
+    y = best.rows and best.rows.y
     return old._replace(
-        step=old.step._replace(slack=barrier.slack(best.w), d=d, length=length),
+        step=old.step._replace(slack=barrier.slack(best.w), d=d, length=length, y=y),
         unit=jnp.where(unit > 0, unit, 1),
         bound=jnp.full_like(unit, jnp.inf),
         least_residual=jnp.full_like(unit, jnp.inf),
+        least_mean=jnp.full_like(unit, jnp.inf),
         steps=jnp.zeros_like(old.steps),
         guessing=jnp.zeros_like(old.guessing),
     )
+
+
+def _spread(problem: Problem, found: Findings) -> Array:
+    """How much the objective varies over the domain. Meeting the rows may cost as much."""
+    c = found.certificate
+    w = c.best.w if problem.rows is None else problem.rows.weights(c.best.w)
+    return jnp.fmax(c.reference, c.scale * jnp.sum(abs(w)))
+
+
+def _blur(problem: Problem, point: Point, step: _Step) -> Array:
+    """How far two values of the function that the step must lower can differ through rounding."""
+    return tie(problem, point) + (0 if point.rows is None else 2 * point.rows.noise(step.y))
 
 
 def _turned_down(m: _Memory) -> _Memory:
@@ -161,9 +196,28 @@ def _moved_on(
     point, best, unit = found.iterate, found.certificate.best, old.unit
     step, count = _aimed(problem, barrier, found, old)
     residual = point.gradient / unit - barrier.summed(barrier.signs * step.mu / step.slack)
-    diagonal, free = barrier.summed(step.dual / step.slack), barrier.present[0]
-    system = newton_system.System(diagonal, free, residual, unit, _NEGLIGIBLE * step.mu)
-    d, Hd, hard = newton_system.solve(problem, point.w, system, old.hard, wanted)
+    diagonal, free = barrier.summed(step.dual / step.slack), problem.movable
+    radius, model, rows = problem.domain.radius(point.w), problem, None
+    if problem.rows is not None:
+        # The multipliers of the slacks' bounds have the right signs, so the Hessian stays convex.
+        y = -unit * barrier.summed(barrier.signs * step.dual)[-len(problem.rows) :]
+        model = problem._replace(objective=Lagrangian(problem.objective, problem.rows, y))
+        rows = problem.rows.jacobian(point.w), point.rows.residual
+    flat = jnp.maximum(step.mu, problem.eps) / radius**2
+    system = newton_system.System(diagonal, free, residual, unit, _NEGLIGIBLE * step.mu, flat, rows)
+    (d, Hd, dy, conflict), hard = newton_system.solve(model, point.w, system, old.hard, wanted)
+
+    g, missed = point.gradient, jnp.zeros_like(unit)
+    if rows is not None:
+        step = step._replace(y=point.rows.y + unit * dy)
+        pull = dot(dy, rows[0])
+        g, residual = g + unit * pull, residual + pull
+        # The model bounds the optimum from below, whether or not the iterate meets the rows.
+        above = jnp.maximum(best.value - point.value - dot(step.y, rows[1]), 0)
+        missed = jnp.where(best.feasible, above + point.rows.noise(step.y) / 2, jnp.inf)
+    bound = model_bound(problem.domain, point.w, g, d, Hd) + missed
+    if problem.is_open:
+        d /= jnp.maximum(jnp.max(abs(d) / (_FARTHEST * radius)), 1)
 
     step = step._replace(d=d)
     heading = barrier.summed(_heading(barrier, step).astype(d.dtype))
@@ -171,25 +225,29 @@ def _moved_on(
     slope, headed, *lows = reduce_together([jnp.where(free, residual * d, 0), heading], growths)
     length, dual_length = (_TO_BOUNDARY / jnp.maximum(-low, _TO_BOUNDARY) for low in lows)
 
-    blur, total = tie(problem, point), unit * count * step.mean
+    blur, total = _blur(problem, point, step), unit * count * step.mean
     better = point.residual < _PROGRESS * old.least_residual
     better |= -found.trial.rise > 4 * blur + _NEGLIGIBLE * unit * old.step.decrement
     # A degenerate optimum takes many more steps before a crossover is as good as the iterate.
     misplaced = best.residual > jnp.minimum(best.gap, _LAG * point.gap)
-    worthwhile = (total > _NEGLIGIBLE * blur) | misplaced
-    progress = better | (worthwhile & (step.mean < _PROGRESS * old.step.mean))
-    bound = model_bound(problem.domain, point.w, point.gradient, d, Hd)
+    worthwhile = total > blur * jnp.where(misplaced, problem.eps, _NEGLIGIBLE)
+    progress = better | (worthwhile & (step.mean < _PROGRESS * old.least_mean))
+    if problem.rows is not None:  # The gap says little of a point that misses the rows.
+        progress = jnp.where(best.feasible, progress, old.step.length > _NEGLIGIBLE)
 
     target = jnp.maximum(goal(problem, found.certificate.reference).at(point.rounding), blur)
     close = unit * count * step.mu < jnp.maximum(_ENDGAME * target, best.gap / _ENDGAME)
+    least = jnp.minimum(old.least_residual, point.residual), jnp.minimum(old.least_mean, step.mean)
     return old._replace(
         step=step._replace(decrement=-slope, length=length, dual_length=dual_length),
-        bound=jnp.where(better, bound, jnp.fmin(old.bound, bound)),
-        least_residual=jnp.minimum(old.least_residual, point.residual),
+        bound=jnp.where(better & point.feasible, bound, jnp.fmin(old.bound, bound)),
+        least_residual=jnp.where(best.feasible, least[0], jnp.inf),
+        least_mean=jnp.where(best.feasible, least[1], jnp.inf),
         steps=old.steps + 1,
         idle=jnp.where(progress, 0, old.idle + 1),
         guessing=close & (headed > 0),
         hard=hard,
+        conflict=conflict,
     )
 
 
@@ -205,6 +263,9 @@ def _aimed(problem: Problem, barrier: _Barrier, found: Findings, m: _Memory) -> 
     room = jnp.minimum(problem.domain.margin(point.w), abs(point.w) + abs(old.d))
     products = jnp.where(first, abs(point.gradient) / m.unit * room, barrier.summed(slack * dual))
     total, count = reduce_together([products, barrier.summed(jnp.ones_like(slack))])
+    total = jnp.where(
+        first & ~jnp.asarray(found.certificate.best.feasible), jnp.maximum(total, 1), total
+    )
     mean = ratio(total, count)
 
     stride = jnp.where(first, _FIRST_STRIDE, jnp.minimum(old.length, old.dual_length))
@@ -237,4 +298,4 @@ def _crossover(barrier: _Barrier, step: _Step, w: Array) -> Array:
     return w
 
 
-interior_newton = Method(_propose, _memory)
+interior_newton = Method(_propose, _memory, needs_bounds=False, searches=True)

@@ -1,10 +1,12 @@
 """The linear system of an interior Newton step: (H + B)·d = −r, for a d that keeps every sum.
 
 B is the barrier's diagonal. It spans many orders of magnitude, so the system is scaled to about a
-unit diagonal first, and then projected onto the scaled constraint.
+unit diagonal first, and then projected onto the scaled constraint. Rows add C·d = −c, and
+the term Cᵀ·dy on the left. Then d is a step that meets them, plus one in their null space.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +19,10 @@ from mirrorjax._plumbing.krylov import conjugate_gradients
 from mirrorjax._plumbing.operators import Linear
 from mirrorjax.geometry.internal import Scaling
 from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._subspace import Subspace
 
 ALWAYS_FORMED = 128  # Up to this n the Hessian is formed and factored,
-_LARGEST_FORMED = 2048  # and up to this once conjugate gradients have proved slow.
+LARGEST_FORMED = 2048  # and up to this once conjugate gradients have proved slow.
 _ITERATIONS = 300  # Of conjugate gradients, for one step.
 _PROBES = 4  # Products from which the Hessian's diagonal is estimated.
 _LEAST_SHARE = 1e3  # Ulps of that diagonal in any scaling, or rounding error would swamp the rest.
@@ -33,43 +36,76 @@ class System(NamedTuple):
     residual: Array
     unit: Array  # Of gradients. The objective is divided by it.
     accuracy: Array  # An error in dᵀ(H + B)d of this size is harmless.
+    flat: Array  # The curvature that a weight is scaled by if it has none, and no bound either.
+    rows: Any  # C and c, or None.
+
+
+class Direction(NamedTuple):
+    d: Array
+    Hd: Array
+    dy: Any  # In the system's unit.
+    resistance: Any  # As `Subspace` has it.
 
 
 def solve(
     problem: Problem, w: Array, system: System, hard: Array, wanted: Array
-) -> tuple[Array, Array, Array]:
-    """d and Hd at `w`; and whether this proved `hard`, so that the next solve goes another way."""
-    n = len(w)
+) -> tuple[Direction, Array]:
+    """The step at `w`; and whether this proved `hard`, so that the next solve goes another way."""
+    c = system.rows and system.rows[1]
+    n = len(w) - (0 if c is None else len(c))
 
-    def factored(wanted: Array) -> tuple[Array, Array]:
+    def factored(wanted: Array) -> Direction:
         # A batch forms a few Hessians at a time, in about the memory that its gradients take.
         blocked = in_blocks(_by_cholesky, lambda size, _: -(-2 * size // n))
         return blocked(problem, w, system, wanted)
 
     if n <= ALWAYS_FORMED:
-        return *where_needed(wanted, lambda: factored(wanted), (w, w)), hard
-    if n > _LARGEST_FORMED:
-        d, Hd, slow = _by_conjugate_gradients(problem, w, system, hard, wanted, _ITERATIONS)
-        return d, Hd, hard ^ slow
+        return where_needed(wanted, lambda: factored(wanted), Direction(w, w, c, c)), hard
+    if n > LARGEST_FORMED:
+        found, slow = _by_conjugate_gradients(problem, w, system, hard, wanted, _ITERATIONS)
+        return found, hard ^ slow
     limit, no = min(n // 2, _ITERATIONS), jnp.array(False)
-    d, Hd, slow = _by_conjugate_gradients(problem, w, system, no, wanted & ~hard, limit)
+    found, slow = _by_conjugate_gradients(problem, w, system, no, wanted & ~hard, limit)
     hard |= slow
-    return *where_needed(wanted & hard, lambda: factored(wanted & hard), (d, Hd)), hard
+    return where_needed(wanted & hard, lambda: factored(wanted & hard), found), hard
 
 
-def _to_unit_diagonal(problem: Problem, free: Array, diagonal: Array) -> Scaling:
+def _to_unit_diagonal(problem: Problem, system: System, diagonal: Array) -> Scaling | Subspace:
     tiny = float(jnp.finfo(diagonal.dtype).tiny) ** 0.5  # So that D² cannot overflow.
-    return Scaling.of(problem.domain, jnp.where(free, jax.lax.rsqrt(diagonal + tiny), 0))
+    diagonal = jnp.where(diagonal > 0, diagonal, system.flat)
+    scaling = Scaling.of(problem.domain, jnp.where(system.free, jax.lax.rsqrt(diagonal + tiny), 0))
+    return scaling if system.rows is None else Subspace.of(scaling, system.rows[0])
 
 
-def _by_cholesky(problem: Problem, w: Array, system: System, wanted: Array) -> tuple[Array, Array]:
+def _direction(
+    system: System,
+    space: Scaling | Subspace,
+    product: Linear,
+    within: Callable[[Array], tuple[Array, Array]],
+) -> Direction:
+    """The whole step, given a solver `within` the space that returns d and Hd for a residual."""
+    if isinstance(space, Scaling):
+        return Direction(*within(system.residual), None, None)
+
+    def residual_after(d: Array, Hd: Array) -> Array:
+        return system.residual + Hd / system.unit + system.barrier * d
+
+    change = -system.rows[1]
+    normal = space.reaching(change)
+    tangent, _ = within(residual_after(normal, product(normal)))
+    d = space.corrected(normal + tangent, change)
+    Hd = product(d)
+    return Direction(d, Hd, -space.multipliers(residual_after(d, Hd)), space.resistance(-change))
+
+
+def _by_cholesky(problem: Problem, w: Array, system: System, wanted: Array) -> Direction:
     free, eps, identity = system.free, problem.eps, jnp.eye(len(w), dtype=w.dtype)
     H, margin = problem.objective.curvature_matrix(w), problem.domain.margin(w)
     # Of two entries that should be equal, that from moving the freer weight is more accurate.
     H = jnp.where(margin[:, None] >= margin[None, :], H, H.T) / system.unit
     H = jnp.where(free[:, None] & free[None, :] & jnp.isfinite(H), H, 0)
-    scaling = _to_unit_diagonal(problem, free, abs(jnp.diagonal(H)) + system.barrier)
-    D, project = scaling.D, jax.vmap(scaling.project)
+    space = _to_unit_diagonal(problem, system, abs(jnp.diagonal(H)) + system.barrier)
+    D, project = space.D, jax.vmap(space.project)
     M = D[:, None] * H * D[None, :] + jnp.diag(jnp.where(free, D * system.barrier * D, 1))
     # P·M·P acts along the constraint, and I − P fills in the directions that leave it.
     M = project(project(M - identity).T) + identity
@@ -84,14 +120,20 @@ def _by_cholesky(problem: Problem, w: Array, system: System, wanted: Array) -> t
     # A ridge covers rounding error, and grows until it also covers any negative curvature.
     start = jnp.asarray(4 * eps, M.dtype), M, jnp.array(True)
     _, L, _ = while_loop(lambda carry: carry[2], factor, start)
-    y = jax.scipy.linalg.cho_solve((L, True), -scaling.scaled(system.residual))
-    d = scaling.unscaled(y)
-    return d, system.unit * dot(H, d)
+
+    def product(d: Array) -> Array:
+        return system.unit * dot(H, d)
+
+    def within(residual: Array) -> tuple[Array, Array]:
+        d = space.unscaled(jax.scipy.linalg.cho_solve((L, True), -space.scaled(residual)))
+        return d, product(d)
+
+    return _direction(system, space, product, within)
 
 
 def _by_conjugate_gradients(
     problem: Problem, w: Array, system: System, jacobi: Array, wanted: Array, limit: int
-) -> tuple[Array, Array, Array]:
+) -> tuple[Direction, Array]:
     """Truncated conjugate gradients, and whether they ran into the limit.
 
     Scaling by the barrier alone leaves the identity plus the Hessian's rank, which suits designs
@@ -99,22 +141,27 @@ def _by_conjugate_gradients(
     """
     product = problem.objective.curvature(w)
     diagonal = _estimated_diagonal(problem, w, product) / system.unit
-    share = jnp.where(jacobi, 1, _LEAST_SHARE * problem.eps).astype(w.dtype)
-    scaling = _to_unit_diagonal(problem, system.free, system.barrier + share * diagonal)
+    share = jnp.where(jacobi | (system.barrier == 0), 1, _LEAST_SHARE * problem.eps).astype(w.dtype)
+    space = _to_unit_diagonal(problem, system, system.barrier + share * diagonal)
+    counts = []
 
     def products(y: Array) -> tuple[Array, Array]:
-        d = scaling.D * y
+        d = space.D * y
         Hd = product(d)
-        return scaling.scaled(Hd / system.unit + system.barrier * d), Hd
+        return space.scaled(Hd / system.unit + system.barrier * d), Hd
 
-    b = -scaling.scaled(system.residual)
-    y, Hd, steps = conjugate_gradients(products, b, system.accuracy, jnp.where(wanted, limit, 0))
-    return scaling.unscaled(y), Hd, steps > limit
+    def within(residual: Array) -> tuple[Array, Array]:
+        b, most = -space.scaled(residual), jnp.where(wanted, limit, 0)
+        y, Hd, steps = conjugate_gradients(products, b, system.accuracy, most)
+        counts.append(steps)
+        return space.unscaled(y), Hd
+
+    return _direction(system, space, product, within), counts[0] > limit
 
 
 def _estimated_diagonal(problem: Problem, w: Array, product: Linear) -> Array:
     """The row norms of the Hessian, scaled by √w on both sides, from a few scattered products."""
-    root = jnp.sqrt(problem.domain.margin(w))
+    root = jnp.sqrt(problem.domain.around(w).margin(w))
     products = jax.lax.map(lambda i: product(root * jnp.sign(scattered(w, i))), jnp.arange(_PROBES))
     size = ratio(jnp.mean(abs(products), 0), root)
     return jnp.where(jnp.isfinite(size), size, 0)

@@ -1,0 +1,40 @@
+"""A sparse matrix whose products with long vectors are accurate in float32."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# A row's terms go into this many partial sums. In one, a million like terms lose three digits.
+_PARTIAL_SUMS = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """Entries and their places. Entries in one place add up."""
+
+    data: Any
+    rows: Any
+    columns: Any
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Sparse":
+        """From a SciPy, BCSR or BCOO matrix or vector."""
+        if hasattr(matrix, "tocoo"):
+            coo = matrix.reshape(-1, matrix.shape[-1]).tocoo()
+            return cls(coo.data, coo.row, coo.col, coo.shape)
+        coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        coo = coo.update_layout(n_batch=0, n_dense=0).reshape(-1, coo.shape[-1])
+        return cls(coo.data, coo.indices[:, 0], coo.indices[:, 1], coo.shape)
+
+    def times(self, x: Array) -> Array:
+        """The product with a vector."""
+        terms = self.data.astype(x.dtype) * x.at[self.columns].get(mode="fill", fill_value=0)
+        count = min(_PARTIAL_SUMS, len(terms) // (_PARTIAL_SUMS * self.shape[0] or 1) * 16 + 1)
+        partial = jnp.arange(len(terms), dtype=self.rows.dtype) % count
+        sums = jnp.zeros((self.shape[0], count), x.dtype)
+        return sums.at[self.rows, partial].add(terms, mode="drop").sum(1)

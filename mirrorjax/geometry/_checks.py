@@ -1,0 +1,110 @@
+"""Checks of the domains that users pass."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mirrorjax._plumbing.checks import is_false, is_traced
+from mirrorjax.geometry._region import Box, Region, fields
+from mirrorjax.geometry._slices import Axes, on_simplex, resolve_axes
+
+FREE_PARAMETER = "If it is a free parameter, such as an intercept, give it mj.Box() as its domain."
+
+
+def domains_for(domain: Any, weights: Any) -> list[Region | None]:
+    """The domain of each leaf, given one for all or a pytree of them that is a prefix."""
+
+    def is_one(x: Any) -> bool:
+        return x is None or isinstance(x, Region)
+
+    structure: Any
+    domains, structure = jax.tree.flatten(check_domain(domain), is_leaf=is_one)
+    try:
+        parts = structure.flatten_up_to(weights)
+    except ValueError as error:
+        raise ValueError(
+            "domain must be one Simplex or Box, or a pytree of them shaped as the weights are: "
+            f"{error}"
+        ) from error
+    return [one for one, part in zip(domains, parts, strict=True) for _ in jax.tree.leaves(part)]
+
+
+def check_domain(domain: Any, single: bool = False) -> Any:
+    """Returns `domain` if it is None, a `Simplex`, a `Box` or, unless `single`, a tree of them."""
+    leaves = jax.tree.leaves(domain, is_leaf=lambda x: single or isinstance(x, Region))
+    if not all(x is None or isinstance(x, Region) for x in leaves):
+        raise TypeError(
+            f"domain must be a Simplex or a Box, as in mj.Simplex(upper=0.1), got {domain!r}."
+        )
+    return domain
+
+
+def axes_for(domain: Region | None, axis: Axes | None, shape: tuple[int, ...], name: str) -> Axes:
+    """The axes of one simplex. A box is one whole, of any shape."""
+    return resolve_axes(None if isinstance(domain, Box) else axis, shape, name)
+
+
+def resolution(bounds: Any, dtype: Any) -> float:
+    """The relative error that rounding can leave in a sum of bounds."""
+    dtypes = [x.dtype for x in jax.tree.leaves(bounds) if hasattr(x, "dtype")]
+    floats = [x for x in (dtype, *dtypes) if jnp.issubdtype(x, jnp.floating)]
+    return max(float(jnp.finfo(x).eps) * (4 if jnp.finfo(x).bits > 16 else 0.5) for x in floats)
+
+
+def check_feasible(region: Region | None, shape: tuple[int, ...], axes: Axes, dtype: Any) -> None:
+    """Raises if the domain is known to be empty, or not to fit weights of this shape."""
+    if region is None or is_traced(region) or not all(isinstance(n, int) for n in shape):
+        return
+    lower, upper, *totals = fields(region, shape, axes, np, float)
+    if is_false((lower < np.inf) & (upper > -np.inf)) or is_false(np.isfinite(totals)):
+        raise ValueError(
+            "The domain's bounds must not be NaN, and its total must be finite. "
+            "For no bound, pass lower=-jnp.inf or upper=jnp.inf."
+        )
+    if is_false(lower <= upper):
+        index = tuple(np.argwhere(lower > upper)[0].tolist())
+        raise ValueError(
+            f"The domain is empty: lower is {lower[index]:g} and upper {upper[index]:g} at index "
+            f"{index}. Make lower at most upper."
+        )
+    if isinstance(region, Box):
+        return
+    (total,), slack = totals, resolution(region, jax.dtypes.canonicalize_dtype(dtype))
+    for name, bound, sign, side in (("lower", lower, 1, "above"), ("upper", upper, -1, "below")):
+        sums = bound.sum(axes, keepdims=True)
+        empty = sign * (sums - total) > slack * abs(bound).sum(axes, keepdims=True)
+        if empty.any():
+            raise ValueError(
+                f"The domain is empty: {name} sums to {sums[empty][0]:.15g}, which is {side} the "
+                f"total of {total[empty][0]:.15g}. Loosen {name}, or change total."
+            )
+
+
+def contains(region: Region | None, w: Any, axes: Axes) -> Any:
+    """For each slice, whether it lies in the domain up to rounding.
+
+    Concrete values are judged in NumPy, so the verdict can be read even inside a trace.
+    """
+    if region is None:
+        return on_simplex(w, axes)
+    xp: Any = jnp if is_traced((region, w)) else np
+    eps = max(float(jnp.finfo(w.dtype).eps), resolution(region, np.float32))
+    w = xp.asarray(w).astype(np.float32 if xp is jnp and w.dtype.itemsize < 8 else np.float64)
+    lower, upper, *totals = fields(region, w.shape, axes, xp, w.dtype)
+    inside = (w >= lower - eps * abs(lower)) & (w <= upper + eps * abs(upper)) & xp.isfinite(w)
+    if isinstance(region, Box):
+        return inside.all(axes, keepdims=True)
+    depth = xp.where(lower > -np.inf, abs(lower), 0).max(axes, keepdims=True)
+    size = xp.maximum(abs(w).sum(axes, keepdims=True), depth)
+    summed = abs(w.sum(axes, keepdims=True) - totals[0]) <= (1e-4 + 2 * eps) * size
+    return inside.all(axes, keepdims=True) & summed
+
+
+def warn_if_fixed(name: str, region: Region | None, shape: tuple[int, ...], axes: Axes) -> None:
+    """A simplex of one weight, among other arrays, was most likely meant to be a parameter."""
+    if region is None and all(shape[a] == 1 for a in axes):
+        message = f"{name} is a simplex of one weight, so it stays 1. {FREE_PARAMETER}"
+        warnings.warn(message, stacklevel=3)

@@ -1,0 +1,181 @@
+"""`Constraint`, the user's description of further conditions on the weights, and its checks."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mirrorjax._plumbing.inputs import as_array, is_pandas, none_as
+from mirrorjax._plumbing.labels import aligned, aligned_columns, axes_of, common_labels, is_labelled
+from mirrorjax._plumbing.sparse import Sparse
+from mirrorjax._plumbing.tracing import Traced
+from mirrorjax.geometry._region import UNBOUNDED
+from mirrorjax.geometry._rows import Block
+from mirrorjax.geometry._slices import Axes
+
+_FIELDS = ("fun", *UNBOUNDED)
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """The condition lower ≤ fun(w) ≤ upper. Pass one, or a sequence of them, as `constraints=`.
+
+    It is a pytree, so its fields can be traced, vmapped and differentiated.
+
+    Attributes:
+        fun: A vector, a matrix with a row for each condition, or a JAX function of the weights.
+            A matrix may be sparse. The labels of a dict, a Series or a DataFrame's columns are
+            matched to those of the weights, and a weight that they lack has the coefficient 0.
+        lower: A number, or one for each row. None is no bound, also as an entry. A dict or a
+            Series is matched to the index of a DataFrame, and a row that it lacks has no bound.
+        upper: Likewise. Where it equals `lower`, the row is an equality.
+
+    Examples:
+        >>> mean_of_2 = mj.Constraint([0.0, 1.0, 3.0], 2.0, 2.0)
+        >>> print(geometry.project(jnp.full(3, 1 / 3), constraints=mean_of_2))
+        [0.142857 0.285714 0.571429]
+    """
+
+    fun: Any
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        fun = self.fun
+        if hasattr(fun, "todense"):
+            vars(self)["fun"] = Sparse.of(fun)
+        elif isinstance(fun, list | tuple):
+            vars(self)["fun"] = as_array("fun", fun)
+        for name, unbounded in UNBOUNDED.items():
+            bound = getattr(self, name)
+            if bound is None or isinstance(bound, int | float):
+                continue
+            bound = none_as(unbounded, bound)
+            if is_labelled(bound) and np.ndim(fun) == 2:
+                index = fun.index if is_pandas(fun) else None
+                bound = aligned(name, bound, index, np.shape(fun)[0], unbounded, "rows")
+            vars(self)[name] = as_array(name, bound)
+
+
+Constraints = Constraint | Sequence[Constraint]
+
+
+def _flatten(constraint: Constraint) -> tuple[Any, None]:
+    fun = constraint.fun
+    if is_pandas(fun):
+        fun = as_array("fun", fun)  # The labels end here.
+    elif callable(fun) and jax.tree_util.all_leaves([fun]):
+        fun = jax.tree_util.Partial(fun)  # A leaf would have to be an array.
+    return tuple(zip(_KEYS, (fun, constraint.lower, constraint.upper), strict=True)), None
+
+
+def _unflatten(_: None, children: Iterable[Any]) -> Constraint:
+    constraint = object.__new__(Constraint)  # The constructor must not see placeholders.
+    vars(constraint).update(zip(_FIELDS, children, strict=True))
+    return constraint
+
+
+_KEYS = tuple(map(jax.tree_util.GetAttrKey, _FIELDS))
+jax.tree_util.register_pytree_with_keys(Constraint, _flatten, _unflatten)
+jax.export.register_pytree_node_serialization(
+    Constraint,
+    serialized_name="mirrorjax.Constraint",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: None,
+)
+
+
+def by_name(constraints: Constraints | None) -> dict[str, Constraint]:
+    """Each constraint, under the name that an error calls it by."""
+    if isinstance(constraints, Constraint):
+        return {"constraints": constraints}
+    given = () if constraints is None else constraints
+    if not isinstance(given, list | tuple) or not all(isinstance(x, Constraint) for x in given):
+        raise TypeError(
+            "constraints must be a Constraint or a list of them, as in "
+            f"mj.Constraint(A, lower=b, upper=b), got {constraints!r}."
+        )
+    return {f"constraints[{i}]": x for i, x in enumerate(given)}
+
+
+def checked_blocks(
+    constraints: Mapping[str, Constraint],
+    shape: tuple[int, ...],
+    axes: Axes,
+    axis_labels: Sequence[Any],
+    trace: Callable[[Callable[..., Any], Callable[[Any], None]], Traced],
+) -> tuple[Block, ...]:
+    """The constraints on an array of weights. `trace` takes a function and a check of it."""
+    batch = tuple(size for a, size in enumerate(shape) if a not in axes)
+    size = math.prod(shape[a] for a in axes)
+    labels = axis_labels[axes[0]] if axis_labels and len(axes) == 1 else None
+    if labels is None:  # Then entries go by position, so all whole rows must agree on the order.
+        columns = {name: axes_of(x.fun)[-1:] for name, x in constraints.items()}
+        common_labels(**{name: x for name, x in columns.items() if x and len(x[0]) == size})
+    blocks = []
+    for name, constraint in constraints.items():
+        if callable(constraint.fun):
+            fun = trace(constraint.fun, _one_array(f"{name}.fun"))
+            values = fun.program.output.shape
+        else:
+            fun = _checked_matrix(f"{name}.fun", constraint.fun, size, labels)
+            values = (*batch, *fun.shape[:-1])
+        lower, upper = (_checked_bound(name, constraint, side, values) for side in UNBOUNDED)
+        blocks.append(Block(fun, lower, upper, values))
+    return tuple(blocks)
+
+
+def _checked_matrix(name: str, A: Any, size: int, labels: Any) -> Any:
+    if is_labelled(A):
+        A = aligned(name, A, labels, size, 0.0)
+    elif is_pandas(A):
+        A = aligned_columns(name, A, labels, size)
+    elif not isinstance(A, Sparse):
+        A = as_array(name, A)
+    if len(A.shape) not in (1, 2) or A.shape[-1] != size:
+        remedy = "Transpose it." if A.shape[:1] == (size,) else "Use jax.vmap for a batch."
+        raise ValueError(
+            f"{name} has shape {A.shape}, but it needs a column for each of {size} weights. "
+            + remedy
+        )
+    return A
+
+
+def _checked_bound(name: str, constraint: Constraint, side: str, shape: tuple[int, ...]) -> Any:
+    bound = getattr(constraint, side)
+    given = np.shape(bound)
+    # One row may come with a bound of shape (1,), as SciPy has it.
+    fits = all(a in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False))
+    if not fits or len(given) > max(len(shape), given == (1,)):
+        raise ValueError(
+            f"{name}.{side} has shape {given}, but the constraint's values have shape {shape}. "
+            "Pass one number, or one for each row, and use jax.vmap for a batch."
+        )
+    return UNBOUNDED[side] if bound is None else bound
+
+
+def row_names(constraints: Mapping[str, Constraint], shapes: Sequence[Any]) -> list[str]:
+    """A name for each row, given the shape of each constraint's values."""
+    names = []
+    for (name, constraint), shape in zip(constraints.items(), shapes, strict=True):
+        labels = [label for index in axes_of(constraint.fun)[:-1] for label in index.tolist()]
+        for place in np.ndindex(*shape):
+            row = labels[place[-1]] if labels else place[0] if len(place) == 1 else place
+            names.append(f"row {row!r} of {name}" if place else name)
+    return names
+
+
+def _one_array(name: str) -> Callable[[Any], None]:
+    """A check of what a constraint's function returns."""
+
+    def check(result: Any) -> None:
+        if not hasattr(result, "shape"):
+            raise ValueError(
+                f"{name} must return one array, but it returned a {type(result).__name__}. "
+                "Join the parts with jnp.stack, or make a Constraint of each."
+            )
+
+    return check

@@ -1,0 +1,126 @@
+"""Linear rows r(w) = Aw + r₀, with the products that Newton's method on their multipliers takes."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.fused import dot, ratio, scattered
+from mirrorjax._plumbing.sparse import Sparse
+from mirrorjax._plumbing.tracing import Traced
+from mirrorjax.geometry._domain import Domain
+from mirrorjax.geometry._rows import values_of
+from mirrorjax.geometry._slices import Axes
+
+_CACHED = 2**15  # Entries of a dense A that are worked on at a time, so that they stay in cache.
+
+
+def linear_rows(funs: Sequence[Any], like: Array, domain: Domain) -> "Linear":
+    if like.ndim > 1 or any(isinstance(fun, Traced | Sparse) for fun in funs):
+        return MatrixFree(tuple(funs), jnp.full_like(like, 1 / like.size), domain.axes)
+    A = jnp.concatenate([jnp.atleast_2d(fun).astype(like.dtype) for fun in funs])
+    mean = jax.lax.stop_gradient(jax.vmap(domain.sum)(A)[:, 0] / len(like))
+    return Dense(A - mean[:, None], mean)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    """Rows on one simplex. Their means are kept apart, or their rounding would drown the rest."""
+
+    centred: Array
+    mean: Array
+
+    def offset(self, domain: Domain) -> Array:
+        """What `values` leaves out."""
+        return self.mean * jnp.squeeze(jnp.asarray(domain.total, self.mean.dtype))
+
+    def values(self, w: Array) -> Array:
+        return dot(self.centred, w)
+
+    def transposed(self, y: Array) -> Array:
+        """Aᵀy, up to a constant in each simplex."""
+        return dot(y, self.centred)
+
+    def moments(self, domain: Domain) -> tuple[Array, Array]:
+        """The mean of each row's absolute values, and the row's variance within the simplices."""
+        size = jnp.mean(abs(self.centred + self.mean[:, None]), 1)
+        return size, jnp.mean(self.centred**2, 1)
+
+    def covariance(self, domain: Domain, mobility: Array) -> Array:
+        """A·diag(mobility)·Aᵀ, for rows less their weighted mean in each simplex."""
+        m, n = self.centred.shape
+        mean = ratio(dot(self.centred, mobility), domain.sum(mobility))
+        width = min(max(_CACHED // m, m), n)
+
+        def part(start: Any, width: int) -> Array:
+            columns = jax.lax.dynamic_slice_in_dim(self.centred, start, width, 1)
+            root = jnp.sqrt(jax.lax.dynamic_slice_in_dim(mobility, start, width))
+            scaled = (columns - mean[:, None]) * root[None, :]
+            return dot(scaled, scaled.T)
+
+        rest = part(n - n % width, n % width)
+        return jax.lax.fori_loop(0, n // width, lambda i, sum: sum + part(i * width, width), rest)
+
+    def is_linear(self, w: Array) -> Array:
+        return jnp.array(True)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MatrixFree:
+    """The same for sparse matrices, functions and several simplices, taken a row at a time."""
+
+    funs: tuple[Any, ...]
+    point: Array  # At which the functions are differentiated.
+    axes: Axes = dataclasses.field(metadata={"static": True})
+
+    def offset(self, domain: Domain) -> Array:
+        return jnp.zeros((), self.point.dtype)
+
+    def values(self, w: Array) -> Array:
+        return values_of(self.funs, w, self.axes)
+
+    def transposed(self, y: Array) -> Array:
+        return jax.vjp(self.values, self.point)[1](y)[0]
+
+    def _map(self, function: Callable[[Array], Any]) -> Any:
+        places = jnp.arange(len(jax.eval_shape(self.values, self.point)))
+        return jax.lax.map(
+            lambda i: function(self.transposed((places == i).astype(self.point.dtype))), places
+        )
+
+    def moments(self, domain: Domain) -> tuple[Array, Array]:
+        def of(row: Array) -> tuple[Array, Array]:
+            centred = _centred(domain, row, jnp.ones_like(row))
+            return jnp.mean(abs(row)), jnp.mean(centred**2)
+
+        return self._map(of)
+
+    def covariance(self, domain: Domain, mobility: Array) -> Array:
+        def of(row: Array) -> Array:
+            change = mobility * _centred(domain, row, mobility)
+            # What rounding left of its sum would be multiplied by the other rows' means.
+            change -= mobility * ratio(domain.sum(change), domain.sum(mobility))
+            return jax.jvp(self.values, (self.point,), (change,))[1]
+
+        return self._map(of)
+
+    def is_linear(self, w: Array) -> Array:
+        """Whether the slopes at `w` and at an irregular point agree to half their digits."""
+        y = scattered(self.values(w))
+        irregular = self.point * (1 + scattered(jnp.ravel(w)).reshape(w.shape) / 2)
+        first = self.transposed(y)
+        others = [dataclasses.replace(self, point=x).transposed(y) for x in (w, irregular)]
+        allowed = float(jnp.finfo(w.dtype).eps) ** 0.5 * jnp.max(abs(first))
+        return ~jnp.any(jnp.stack([abs(x - first) > allowed for x in others]))
+
+
+Linear = Dense | MatrixFree
+
+
+def _centred(domain: Domain, row: Array, weights: Array) -> Array:
+    return row - ratio(domain.sum(weights * row), domain.sum(weights))
