@@ -29,6 +29,7 @@ _EXACT = 2  # Rounding errors in a row's value, at which it holds.
 _NOISY = 64  # So many are enough once steps no longer help.
 _FIRST_DAMPING = 1e-3  # Per standard deviation by which the rows miss. Newton's step is seldom bad.
 _RELAXATION = 4  # By which the damping changes after a step. Rejections in a row compound it.
+_CONTRACTION = 100  # A step that cuts the miss by this factor shows G to be good for another.
 _RIDGE = 8  # Ulps of G's diagonal, which cover its rounding error.
 _MAX_STEPS = 300  # A solution on the boundary, where y is infinite, gains one bit a step.
 
@@ -51,8 +52,8 @@ class Calibration(NamedTuple):
     rows: Linear
     limits: Limits
 
-    def weights(self, y: Array) -> Array:
-        return self.setup.exact_step(self.base, self.shift - self.rows.transposed(y))
+    def weights(self, y: Array, near: Array) -> Array:
+        return self.setup.exact_step(self.base, self.shift - self.rows.transposed(y), near)
 
     def covariance(self, w: Array) -> Array:
         mobility = jnp.where(self.setup.domain.margin(w) > 0, self.setup.mobility(w), 0)
@@ -113,6 +114,7 @@ class _State(NamedTuple):
     w: Array
     values: Array
     G: Array
+    stale: Array  # Whether G is from an earlier point.
     error: Array  # The most that a row misses by, in rounding errors.
     trial: Array  # The multipliers to try next.
     least_miss: Array  # Of all points so far, in deviations.
@@ -126,13 +128,14 @@ def _first_state(problem: Calibration) -> _State:
     y = jnp.zeros_like(problem.limits.lower)
     inf, damping, growth = (jnp.asarray(x, y.dtype) for x in (jnp.inf, _FIRST_DAMPING, _RELAXATION))
     G, running = jnp.zeros((len(y), len(y)), y.dtype), jnp.int32(Verdict.RUNNING)
-    return _State(y, problem.base, y, G, inf, y, inf, damping, growth, jnp.int32(0), running)
+    no, steps = jnp.array(False), jnp.int32(0)
+    return _State(y, problem.base, y, G, no, inf, y, inf, damping, growth, steps, running)
 
 
 def _step(problem: Calibration, units: _Units, old: _State) -> _State:
     """Evaluates the trial, accepts or rejects it, and finds the next."""
     limits, first, y = problem.limits, old.steps == 0, old.trial
-    w = problem.weights(y)
+    w = problem.weights(y, old.w)
     values = problem.rows.values(w)
     error, miss = _residuals(limits, units, y, w, values)
 
@@ -161,7 +164,10 @@ def _step(problem: Calibration, units: _Units, old: _State) -> _State:
         verdict = jnp.where(holds, jnp.int32(reason), verdict)
     going = (verdict == Verdict.RUNNING) & (old.verdict == Verdict.RUNNING)
 
-    G = where_needed(accepted & going, lambda: problem.covariance(w), old.G)
+    contracted = accepted & (miss < old.least_miss / _CONTRACTION)
+    stale = ~first & (contracted | (error <= units.noisy))
+    outdated = (accepted | old.stale) & ~stale
+    G = where_needed(going & outdated, lambda: problem.covariance(w), old.G)
     damping = jnp.where(accepted, old.damping / _RELAXATION, old.damping * old.growth)
     growth = jnp.where(accepted, _RELAXATION, 2 * old.growth)
     _, miss = _residuals(limits, units, y, w, values)
@@ -171,7 +177,7 @@ def _step(problem: Calibration, units: _Units, old: _State) -> _State:
     y, trial = select(going, (y, trial), (jnp.where(conflict, old.y, y), old.trial))
     least_miss = jnp.fmin(old.least_miss, miss)
     return _State(
-        y, w, values, G, error, trial, least_miss, damping, growth, old.steps + 1, verdict
+        y, w, values, G, stale, error, trial, least_miss, damping, growth, old.steps + 1, verdict
     )
 
 
@@ -229,9 +235,9 @@ def _as_solution_jvp(primals: Any, tangents: Any) -> Any:
     side = jax.lax.stop_gradient(side)
 
     def state(problem: Calibration, y: Array) -> tuple[Array, Array]:
-        w = problem.weights(y)
+        x = problem.weights(y, w)
         bound = jnp.where(side > 0, problem.limits.upper, problem.limits.lower)
-        return w, jnp.where(side != 0, problem.rows.values(w) - bound, 0)
+        return x, jnp.where(side != 0, problem.rows.values(x) - bound, 0)
 
     with full_precision():
         _, (d_w, d_residual) = jax.jvp(lambda problem: state(problem, y), (problem,), tangents[:1])

@@ -26,7 +26,7 @@ from mirrorjax.geometry._region import Region
 from mirrorjax.geometry._rows import Block, Limits, as_slices, from_slices
 from mirrorjax.geometry._slices import Axes
 from mirrorjax.geometry._step import Setup
-from mirrorjax.links import Link, Tsallis
+from mirrorjax.links import Link, Natural, Tsallis
 from mirrorjax.links.internal import MirrorMap
 
 
@@ -44,6 +44,8 @@ def calibrated(
         x = placeholder(w.shape, working_dtype(w), w, varying_axes(w, lambda: None))
         return trace(fun, (), x, check)
 
+    if isinstance(link, Tsallis) and not is_traced(link) and np.all(np.asarray(link.q) == 1):
+        link = Natural()  # The same link, without the powers.
     blocks = checked_blocks(constraints, w.shape, axes, labels, traced)
     count = sum(math.prod(block.shape) for block in blocks)
     result = _calibrate(link, w, region, blocks, None, axes)
@@ -83,7 +85,7 @@ def _calibrate(
         f = MirrorMap.of(link or Tsallis(0.0), x.dtype)
 
         def solve(x: Array, domain: Domain, limits: Limits) -> Result:
-            setup = Setup(f, domain, euclidean=link is None)
+            setup = Setup(f, domain, euclidean=link is None, entmax=isinstance(link, Natural))
             if kept is not None:
                 limits = limits.only(kept)
             rows = linear_rows(funs, x, domain)

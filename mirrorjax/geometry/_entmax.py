@@ -10,12 +10,15 @@ from jax import Array
 from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
 
+_LARGEST_GROWTH = 40  # In logarithms. Only a weight of 0 can ask for more, and 0·∞ is NaN.
+
 
 def entmax_step(w: Array, u: Array, q: Array) -> Array:
-    """The step u from the vector w with the link `Tsallis(q)`. At q = 1, w must be positive."""
+    """The step u from the vector w with the link `Tsallis(q)`."""
     squared = q > 0
     y = jnp.where(squared, root(w) + u / 2, w + u)
-    top = jax.lax.stop_gradient(jnp.max(jnp.where(q == 1, u, y)))
+    living = jnp.where(w > 0, u, -jnp.inf)  # At q = 1 a weight of 0 stays there.
+    top = jax.lax.stop_gradient(jnp.max(jnp.where(q == 1, living, y)))
 
     def with_cut_off() -> Array:
         # With a largest entry between 0 and 1, the entries that matter stay exact.
@@ -24,7 +27,7 @@ def entmax_step(w: Array, u: Array, q: Array) -> Array:
 
     def exponential() -> Array:
         # In two halves, so that a weight of 1e-38 and one that falls by e⁻⁸⁸ still compare.
-        half = jnp.exp(jnp.where(q == 1, u - top, 0) / 2)
+        half = jnp.exp(jnp.where(q == 1, jnp.minimum(u - top, _LARGEST_GROWTH), 0) / 2)
         return (w * 2.0**50 * half) * half
 
     x = where_needed(q < 1, with_cut_off, where_needed(q == 1, exponential, w))

@@ -8,21 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.fused import dot, ratio, scattered
+from mirrorjax._plumbing.fused import dot, ratio, reduce_together, scattered
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry._domain import Domain
 from mirrorjax.geometry._rows import values_of
 from mirrorjax.geometry._slices import Axes
 
-_CACHED = 2**15  # Entries of a dense A that are worked on at a time, so that they stay in cache.
+_CACHED = 2**18  # Entries of a dense A that are worked on at a time, so that they stay in cache.
+_LANES = 8  # Products that those are split into. XLA gives one with a small result a single core.
 
 
 def linear_rows(funs: Sequence[Any], like: Array, domain: Domain) -> "Linear":
     if like.ndim > 1 or any(isinstance(fun, Traced | Sparse) for fun in funs):
         return MatrixFree(tuple(funs), jnp.full_like(like, 1 / like.size), domain.axes)
     A = jnp.concatenate([jnp.atleast_2d(fun).astype(like.dtype) for fun in funs])
-    mean = jax.lax.stop_gradient(jax.vmap(domain.sum)(A)[:, 0] / len(like))
+    # In a box, where sums count as 0, the means do too.
+    mean = jax.lax.stop_gradient(dot(A, jnp.full_like(like, domain.sum(like**0) / len(like) ** 2)))
     return Dense(A - mean[:, None], mean)
 
 
@@ -47,23 +49,27 @@ class Dense:
 
     def moments(self, domain: Domain) -> tuple[Array, Array]:
         """The mean of each row's absolute values, and the row's variance within the simplices."""
-        size = jnp.mean(abs(self.centred + self.mean[:, None]), 1)
-        return size, jnp.mean(self.centred**2, 1)
+        terms = abs(self.centred + self.mean[:, None]), self.centred**2
+        size, variance = (x / self.centred.shape[1] for x in reduce_together(terms, axes=(1,)))
+        return size, variance
 
     def covariance(self, domain: Domain, mobility: Array) -> Array:
         """A·diag(mobility)·Aᵀ, for rows less their weighted mean in each simplex."""
         m, n = self.centred.shape
         mean = ratio(dot(self.centred, mobility), domain.sum(mobility))
-        width = min(max(_CACHED // m, m), n)
+        width = _LANES * max(_CACHED // (m * _LANES), m)
 
-        def part(start: Any, width: int) -> Array:
+        def scaled(start: Any, width: int) -> Array:
             columns = jax.lax.dynamic_slice_in_dim(self.centred, start, width, 1)
             root = jnp.sqrt(jax.lax.dynamic_slice_in_dim(mobility, start, width))
-            scaled = (columns - mean[:, None]) * root[None, :]
-            return dot(scaled, scaled.T)
+            return (columns - mean[:, None]) * root[None, :]
 
-        rest = part(n - n % width, n % width)
-        return jax.lax.fori_loop(0, n // width, lambda i, sum: sum + part(i * width, width), rest)
+        def add_part(i: Array, G: Array) -> Array:
+            lanes = scaled(i * width, width).reshape(m, _LANES, -1).swapaxes(0, 1)
+            return G + jnp.sum(jax.vmap(_gram)(lanes), 0)
+
+        G = _gram(scaled(n - n % width, n % width))
+        return jax.lax.fori_loop(0, n // width, add_part, G) if n >= width else G
 
     def is_linear(self, w: Array) -> Array:
         return jnp.array(True)
@@ -124,3 +130,7 @@ Linear = Dense | MatrixFree
 
 def _centred(domain: Domain, row: Array, weights: Array) -> Array:
     return row - ratio(domain.sum(weights * row), domain.sum(weights))
+
+
+def _gram(rows: Array) -> Array:
+    return jnp.inner(rows, rows, precision="highest")

@@ -35,7 +35,8 @@ class Setup:
         domain: The domain of the weights, which knows their axes.
         projection: How a step returns to the domain.
         euclidean: Whether the link is known to be the Euclidean one, which has a faster step.
-        entmax: Whether it is known to be Tsallis's with q = 0, ½ or 1, which have one too.
+        entmax: Whether it is known to be Tsallis's with q = 0, ½ or 1, or the natural one, which
+            have one too.
     """
 
     f: MirrorMap
@@ -68,8 +69,11 @@ class Setup:
         mobility = self.f.mobility(self.height(w))
         return mobility if self.linked is True else jnp.where(self.linked, mobility, 1)
 
-    def exact_step(self, w: Array, u: Array) -> Array:
-        """The mirror step f⁻¹(f(w) + u) followed by the Bregman projection."""
+    def exact_step(self, w: Array, u: Array, near: Array | None = None) -> Array:
+        """The mirror step f⁻¹(f(w) + u) followed by the Bregman projection.
+
+        It is found sooner if `near` is a point close to it.
+        """
         if self.euclidean:
             return self.domain.project(w + u)
         if isinstance(self.domain, Rectangle):
@@ -78,10 +82,10 @@ class Setup:
         if isinstance(self.domain, Open):
             closed = dataclasses.replace(self, domain=self.domain.holding(w))
             plain = functools.partial(self.domain.project, w + u)
-            return where_needed(~self.linked, plain, closed.exact_step(w, u))
+            return where_needed(~self.linked, plain, closed.exact_step(w, u, near))
         if self.entmax and isinstance(self.domain, Standard) and w.ndim == 1:
-            assert isinstance(self.f.link, Tsallis)
-            return entmax_step(w, u, jnp.asarray(self.f.link.q))
+            q = self.f.link.q if isinstance(self.f.link, Tsallis) else 1.0
+            return entmax_step(w, u, jnp.asarray(q, w.dtype))
         fixed, start = jax.lax.stop_gradient((self, w))
         height, before = self.height(w), fixed.f.forward(fixed.height(start))
         return self.shifted(
@@ -90,6 +94,7 @@ class Setup:
             lambda x: fixed.f.forward(x - fixed.domain.origin) - before,
             start,
             u,
+            near,
         )
 
     def anchored(self, x: Array) -> tuple[Array, Array]:
@@ -122,13 +127,22 @@ class Setup:
         return nan_unless(valid, w), nan_unless(valid, jnp.where(remote, u, below))
 
     def shifted(
-        self, step: Elementwise, mobility: Elementwise, reach: Elementwise, w: Array, u: Array
+        self,
+        step: Elementwise,
+        mobility: Elementwise,
+        reach: Elementwise,
+        w: Array,
+        u: Array,
+        near: Array | None = None,
     ) -> Array:
         """`step(u − λ)` for the λ that puts it in the domain, as in `shift_onto_simplex`."""
-        domain = self.domain
-        # To first order, λ is the mean of u weighted by how freely each weight moves.
+        domain, rest = self.domain, u
+        if near is not None:
+            w = jax.lax.stop_gradient(near)
+            rest = jnp.where(domain.margin(w) > 0, u - reach(w), 0)
+        # To first order, λ is the mean of the update weighted by how freely each weight moves.
         free = jnp.where(domain.margin(w) > 0, mobility(w), 0)
-        guess = ratio(domain.sum(free * u), domain.sum(free))
+        guess = ratio(domain.sum(free * rest), domain.sum(free))
         if isinstance(domain, Standard):
             return shift_onto_simplex(step, mobility, reach, u, guess, domain.axes)
         return shift_into_bounds(domain, step, mobility, reach, u, guess)
