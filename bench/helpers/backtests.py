@@ -80,7 +80,7 @@ def _cvxpy_parameters(data, **options):
     return _each(solve, data)
 
 
-_OSQP = {"solver": "OSQP", "eps_abs": 1e-6, "eps_rel": 1e-6, "polishing": True}
+_OSQP = {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "polishing": True}
 CVXPY = {
     "cvxpy_clarabel": functools.partial(_cvxpy, solver="CLARABEL"),
     "cvxpy_osqp": functools.partial(_cvxpy, **_OSQP),

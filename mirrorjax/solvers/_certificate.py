@@ -29,7 +29,6 @@ _NEAR = 4  # A method that ends its turn within this factor of the default goal 
 _ZERO = 8  # A value of up to this many of its rounding errors cannot be told from 0.
 MODEL_ERROR = 3  # A loss that flattens out falls further than its quadratic model does.
 _FRUITFUL = 0.9  # A round of the methods must cut the residual or the error to this share.
-_ESCAPED = 0.4  # A weight beyond this power of the largest float is on its way to infinity.
 
 
 class Certificate(NamedTuple):
@@ -149,8 +148,8 @@ def judged(problem: Problem, c: Certificate, turn_over: Array, round_over: Array
 
 
 def has_escaped(problem: Problem, best: Point) -> Any:
-    """Whether the loss has led the weights so far that it must be unbounded below."""
+    """Whether the loss must be unbounded below: it has led a weight 1/ε² radii from the centre."""
     if not problem.is_open:
         return False
-    w = best.w if problem.rows is None else problem.rows.weights(best.w)
-    return best.feasible & (jnp.max(abs(w)) > float(jnp.finfo(w.dtype).max) ** _ESCAPED)
+    far = problem.eps**2 * abs(best.w) > problem.domain.radius(problem.centre)
+    return best.feasible & jnp.any(far if problem.rows is None else problem.rows.weights(far))

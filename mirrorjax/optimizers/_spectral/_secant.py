@@ -144,6 +144,8 @@ def _observe(domain: Domain, w: Array, g: Array) -> Observation:
     above, mean = centred(domain, w, g, jnp.ones_like(w, bool))
     mean = mean.reshape(())
     pull = jnp.where(w < domain.upper, mean - above, above - mean)
+    if isinstance(domain, Rectangle):  # With no sum, one weight can fall though none rises.
+        pull = jnp.where(domain.margin(w) > 0, abs(pull), pull)
     pull = jnp.where(domain.lower < domain.upper, pull, 0)
     sums, minima = [abs(w * (g / 4)), abs(w)], [above, -above, -pull]
     magnitude, size, bottom, top, violation = reduce_together(sums, minima)

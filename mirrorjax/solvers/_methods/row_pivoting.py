@@ -15,7 +15,7 @@ from jax import Array
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.control import packed_while_loop, select
-from mirrorjax._plumbing.fused import dot, reduce_together
+from mirrorjax._plumbing.fused import dot, ratio, reduce_together
 from mirrorjax._plumbing.linalg import solve_principal
 from mirrorjax.geometry.internal import join, parts_of
 from mirrorjax.solvers._methods import Findings, Method, Proposed
@@ -25,6 +25,7 @@ _ROUNDS = 30  # By then it is most likely cycling.
 _BOLD_ROUNDS = 8  # After these it changes only what is wrong by at least
 _CAUTION = 0.25  # this share of the worst, which breaks most cycles.
 _RIDGE = 0.75  # The power of epsilon that is added to the Schur complement, for dependent rows.
+_REFINEMENTS = 4  # The most rounds on the last face. Each takes out error of the one before.
 _NOISE = 4  # Ulps of the gradient, up to which a pull is rounding error.
 
 
@@ -32,7 +33,7 @@ class _Round(NamedTuple):
     x: Array
     y: Array
     free: Array  # A row is active unless its slack is free.
-    settled: Array  # Whether the last round left the face as it was.
+    settled: Array  # The rounds in a row that have left the face as it was.
     steps: Array
     going: Array
 
@@ -49,73 +50,106 @@ row_pivoting = Method(_propose, needs_bounds=False)
 
 
 def _pivot(problem: Problem, start: Array, limit: Array) -> tuple[Array, Array, Array]:
-    objective, domain, rows, movable = (
-        problem.objective,
-        problem.domain,
-        problem.rows,
-        problem.movable,
-    )
-    assert rows is not None
-    n, total = len(objective.c), jnp.squeeze(parts_of(domain)[0].total)
-    A = rows.slopes(start[:n])
-    # The sum is one more row, and the others are taken less their part along it.
-    means = jnp.mean(A, 1)
-    E = jnp.concatenate([jnp.ones_like(A[:1]), A - means[:, None]])
-    # A constant added to Q changes nothing on the domain. It makes Q definite off the domain too.
-    least, largest = reduce_together((), [abs(objective.diagonal), -abs(objective.diagonal)])
-    shifted = objective.Q + least
-    floor = jnp.max(E**2, 1) / -largest + float(jnp.finfo(A.dtype).tiny) ** 0.5
+    system = _System.of(problem, start)
 
-    # A limit that some caps add up to leaves a free weight on its cap. Rounding must not bind it.
-    rounding = problem.eps * jnp.sum(abs(start[:n])) * join([jnp.ones_like(A[0]), abs(A).max(1)])
+    def round_(old: _Round) -> _Round:
+        return select(old.going, _next_round(problem, system, old, limit), old)
 
-    def gradient(w: Array, y: Array, free: Array) -> tuple[Array, Array]:
-        """The Lagrangian's, less its mean over the free weights; and its rounding error."""
-        terms = objective.matvec(w), objective.c, dot(y, A)
-        g, weight = sum(terms), free.astype(w.dtype)
-        sums = weight, weight * g, weight * sum(map(abs, terms))
-        count, level, size = reduce_together(sums)
-        return g - level / jnp.maximum(count, 1), problem.eps * size / jnp.maximum(count, 1)
-
-    def solved_on_face(r: _Round) -> tuple[Array, Array]:
-        """One Newton step, by the Schur complement of the active rows."""
-        w, free, active = r.x[:n], r.free[:n], jnp.append(True, ~r.free[n:])
-        excess = reduce_together([w])[0] - total
-        misses = jnp.append(excess, rows.residual(r.x) - means * excess)
-        g, _ = gradient(w, r.y, free)
-        Z = solve_principal(shifted, free, jnp.concatenate([-g[None], E]))
-        products = dot(Z, E.T)
-        schur = products[1:] + jnp.diag(problem.eps**_RIDGE * (jnp.diagonal(products[1:]) + floor))
-        (dy,) = solve_principal(schur, active, (products[0] + misses)[None])
-        return w + (Z[0] - dot(dy, Z[1:])), r.y + dy[1:]
-
-    def round_(r: _Round) -> _Round:
-        w, y = solved_on_face(r)
-        x = join([w, jnp.where(r.free[n:], rows.values(w), r.x[n:])])
-        g, noise = gradient(w, y, r.free[:n])
-        pull = jnp.where(x > domain.lower, 1, -1) * join([g, -y]) - _NOISE * noise
-        pull = jnp.where(~r.free & movable, pull, 0)
-        tolerance = rounding * jnp.where(r.settled, 1, problem.eps ** (_RIDGE - 1)).astype(x.dtype)
-        beyond = jnp.where(r.free, -domain.margin(x) - tolerance, 0)
-        spoiled, strongest, farthest = reduce_together([0 * x], [-pull, -beyond])
-
-        share = jnp.where(r.steps < _BOLD_ROUNDS, 0, -_CAUTION).astype(x.dtype)
-        leaving, binding = (
-            pull > jnp.maximum(share * strongest, 0),
-            beyond > jnp.maximum(share * farthest, 0),
-        )
-        settled, steps = (strongest >= 0) & (farthest >= 0), r.steps + 1
-        # A second round on the last face takes out the rounding error of the first.
-        going = ~(settled & r.settled) & (spoiled == 0) & (steps < limit)
-        nearer = jnp.where(x - domain.lower < domain.upper - x, domain.lower, domain.upper)
-        x = jnp.where(binding | (~going & (domain.margin(x) <= rounding)), nearer, x)
-        x = nan_unless(going | settled, x)
-        # On a face with too few free weights the multipliers are huge, and no use on the next.
-        y = jnp.where(settled, y, 0)
-        new = _Round(x, y, r.free ^ (leaving | binding), settled, steps, going)
-        return select(r.going, new, r)
-
-    free, no = join([domain.margin(start)[:n] > 0, movable[n:]]), jnp.array(False)
-    first = _Round(start, jnp.zeros_like(means), free, no, jnp.zeros_like(limit), limit > 0)
+    n, zero = len(system.Q), jnp.zeros_like(limit)
+    free = join([problem.domain.margin(start)[:n] > 0, problem.movable[n:]])
+    first = _Round(start, jnp.zeros_like(system.means), free, zero, zero, limit > 0)
     end = packed_while_loop(lambda r: r.going, round_, first)
-    return end.x, end.y, end.steps
+    return nan_unless(end.settled > 0, _snapped(problem, system, end)), end.y, end.steps
+
+
+class _System(NamedTuple):
+    """What all faces share."""
+
+    Q: Array  # With a constant added, which makes it definite off the domain too.
+    A: Array
+    means: Array  # Of A's rows.
+    E: Array  # The sum, and then the rows less their means.
+    floor: Array  # What a row's entry in the Schur complement is at least, if its weights are free.
+    rounding: Array  # Of each weight and slack.
+
+    @classmethod
+    def of(cls, problem: Problem, start: Array) -> "_System":
+        assert problem.rows is not None
+        objective, w = problem.objective, problem.rows.weights(start)
+        A = problem.rows.slopes(w)
+        sums, lows = reduce_together([A], [-abs(A)], axes=(1,))
+        size, low = reduce_together([abs(w)], [-abs(objective.diagonal)])
+        means, largest, one = sums / len(w), -low, jnp.ones_like(w)
+        E = jnp.concatenate([one[None], A - means[:, None]])
+        floor = jnp.append(1, lows**2) / largest + float(jnp.finfo(w.dtype).tiny) ** 0.5
+        rounding = problem.eps * size * join([one, -lows])
+        return cls(objective.Q + largest / len(w), A, means, E, floor, rounding)
+
+
+def _gradient(problem: Problem, system: _System, x: Array, y: Array, free: Array) -> list[Array]:
+    """The Lagrangian's, less its mean over the free weights; and its rounding error."""
+    objective, n = problem.objective, len(system.Q)
+    terms = objective.matvec(x[:n]), objective.c, dot(y, system.A)
+    g, weight = sum(terms), free[:n].astype(x.dtype)
+    count, level, size = reduce_together([weight, weight * g, weight * sum(map(abs, terms))])
+    return [g - ratio(level, count), problem.eps * ratio(size, count)]
+
+
+def _on_face(problem: Problem, system: _System, r: _Round) -> tuple[Array, Array]:
+    """The point and the multipliers after a Newton step, by the active rows' Schur complement."""
+    assert problem.rows is not None
+    n, E = len(system.Q), system.E
+    excess = reduce_together([r.x[:n]])[0] - jnp.squeeze(parts_of(problem.domain)[0].total)
+    misses = jnp.append(excess, problem.rows.residual(r.x) - system.means * excess)
+    g, _ = _gradient(problem, system, r.x, r.y, r.free)
+    Z = solve_principal(system.Q, r.free[:n], jnp.concatenate([-g[None], E]))
+    products = dot(Z, E.T)
+    ridge = problem.eps**_RIDGE * (abs(products[1:]) + system.floor[None])
+    schur = products[1:] + jnp.where(jnp.eye(len(E), dtype=bool), ridge, 0)
+    (dy,) = solve_principal(schur, jnp.append(True, ~r.free[n:]), (products[0] + misses)[None])
+    w = r.x[:n] + (Z[0] - dot(dy, Z[1:]))
+    return join([w, jnp.where(r.free[n:], problem.rows.values(w), r.x[n:])]), r.y + dy[1:]
+
+
+def _next_round(problem: Problem, system: _System, r: _Round, limit: Array) -> _Round:
+    domain, (x, y) = problem.domain, _on_face(problem, system, r)
+    g, noise = _gradient(problem, system, x, y, r.free)
+    pull = jnp.where(x > domain.lower, 1, -1) * join([g, -y]) - _NOISE * noise
+    pull = jnp.where(~r.free & problem.movable, pull, 0)
+    # A limit that some caps add up to leaves a free weight on its cap. Error must not bind it.
+    beyond = jnp.where(r.free, -domain.margin(x) - _error(problem, system, r.settled == 0), 0)
+    moving = abs(x - r.x) - _error(problem, system, jnp.array(True))
+    spoiled, *lows = reduce_together([0 * x], [-pull, -beyond, -moving])
+    strongest, farthest, fastest = (jnp.maximum(-low, 0) for low in lows)
+
+    share = jnp.where(r.steps < _BOLD_ROUNDS, 0, _CAUTION).astype(x.dtype)
+    leaving, binding = pull > share * strongest, beyond > share * farthest
+    unchanged, steps = (strongest == 0) & (farthest == 0) & (spoiled == 0), r.steps + 1
+    settled = jnp.where(unchanged, r.settled + 1, 0)
+    refined = ((settled > 1) & (fastest == 0)) | (settled > _REFINEMENTS)
+    going = ~refined & (spoiled == 0) & (steps < limit)
+    x = jnp.where(binding, _nearer_bound(problem, x), x)
+    # On a face with too few free weights the multipliers are huge, and no use on the next.
+    y = jnp.where(unchanged, y, 0)
+    return _Round(x, y, r.free ^ (leaving | binding), settled, steps, going)
+
+
+def _error(problem: Problem, system: _System, rough: Array) -> Array:
+    """That of each free entry. A `rough` one has the ridge's bias, or is amplified as much."""
+    return jnp.where(rough, system.rounding * problem.eps ** (_RIDGE - 1), system.rounding)
+
+
+def _nearer_bound(problem: Problem, x: Array) -> Array:
+    domain = problem.domain
+    return jnp.where(x - domain.lower < domain.upper - x, domain.lower, domain.upper)
+
+
+def _snapped(problem: Problem, system: _System, r: _Round) -> Array:
+    """The point, with each entry that is on a bound but for its error exactly on it."""
+    # At a vertex the rows alone fix the weights, and similar columns amplify their rounding.
+    vertex = reduce_together([r.free.astype(r.x.dtype)])[0] <= len(system.E)
+    held, n = problem.domain.margin(r.x) <= _error(problem, system, vertex), len(system.Q)
+    x = jnp.where(held, _nearer_bound(problem, r.x), r.x)
+    total, count = reduce_together([x[:n], (~held[:n]).astype(x.dtype)])
+    excess = total - jnp.squeeze(parts_of(problem.domain)[0].total)
+    return join([jnp.where(held[:n], x[:n], x[:n] - ratio(excess, count)), x[n:]])
