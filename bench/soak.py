@@ -1,16 +1,18 @@
 """Solves random convex problems with default settings, and audits each without mirrorjax."""
 
 import collections
+import itertools
 
 import jax
 import numpy as np
 
-from bench.helpers import audit, families
+from bench.helpers import audit, constrained, families
 from bench.helpers.timing import run_sections
 
 FIRST_SEED = 3_000_000  # The tests use lower seeds.
 SETTINGS = [(12, "float64", False), (40, "float32", False), (150, "float64", False)]
 SETTINGS += [(40, "float64", True), (12, "float32", True)]
+CONSTRAINED = [(20, kind) for kind in ("standard", "capped", "short", "box")] + [(150, "capped")]
 
 
 def cases(count, settings, names=families.NAMES):
@@ -33,6 +35,23 @@ def answers(quick):
         yield {"family": name, "dtype": dtype} | {column: count[column] for column in columns}
 
 
+def constraints(quick):
+    """4,000 problems with constraints, against Clarabel. `constrained.faults` defines the counts."""
+    counts, count = collections.defaultdict(collections.Counter), 2 if quick else 400
+    settings = itertools.product(CONSTRAINED[: 1 if quick else None], (np.float64, np.float32))
+    for i, ((n, kind), dtype) in enumerate(settings):
+        for seed in range(FIRST_SEED + i * count, FIRST_SEED + (i + 1) * count):
+            case = constrained.draw(seed, n, dtype, kind)
+            if "wrong" in (found := constrained.faults(case, case.solve())):
+                print(f"seed {seed}, n = {n}, {kind}, {dtype.__name__}: wrong")
+            feasible = "feasible" if case.name in constrained.FEASIBLE else "infeasible"
+            domain = "unbounded" if kind in constrained.UNBOUNDED else "bounded"
+            counts[domain, feasible, dtype.__name__].update(["problems", *found])
+    for key, found in sorted(counts.items()):
+        row = dict(zip(("domain", "constraints", "dtype"), key, strict=True))
+        yield row | {x: found[x] for x in ("problems", "wrong", "undecided", "unchecked")}
+
+
 def derivatives(quick):
     """The derivative of the weights along a random change of the data, by `audit.slope_error`."""
     errors = collections.defaultdict(list)
@@ -48,4 +67,4 @@ def derivatives(quick):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    run_sections(__doc__, [answers, derivatives])
+    run_sections(__doc__, [answers, constraints, derivatives])

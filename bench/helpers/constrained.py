@@ -98,6 +98,7 @@ INFEASIBLE = {
     "far ellipsoid": _sectors,
 }
 NAMES = (*FEASIBLE, *INFEASIBLE)
+UNBOUNDED = ("short", "box")  # Kinds of domain.
 LONG_ONLY = ("empty group", "top return", "out of reach")  # These rely on weights of at least 0.
 
 # Each loss of (w, A, b, c), in JAX and in CVXPY; and the family that draws its data.
@@ -113,6 +114,7 @@ LOSSES = {
     ),
     "mixture": (lambda w, A, b, c: -b @ jnp.log(A @ w), lambda w, A, b, c: -b @ cp.log(A @ w)),
 }
+SIGNED = ("least squares", "linear", "quadratic")  # The last goes to `solve_qp`.
 
 
 def _loss(w, index, factor, *data):
@@ -139,6 +141,8 @@ class Case(NamedTuple):
         if square < np.inf:
             distance = jax.tree_util.Partial(_distance, B, centre)
             constraints.append(mj.Constraint(distance, upper=square))
+        if self.loss == "quadratic":
+            return mj.solve_qp(*self.data, domain=self.domain, constraints=constraints)
         args = np.int32(list(LOSSES).index(self.loss)), self.factor, *self.data
         return mj.minimize(_loss, self.w0, args=args, domain=self.domain, constraints=constraints)
 
@@ -154,11 +158,19 @@ def _domain(rng, point, kind):
     return mj.Simplex(lower, upper) if kind == "short" else mj.Box(lower, upper)
 
 
+def _data(rng, n, loss, factor, unbounded):
+    A, b, c = families.FAMILIES["least squares" if loss == "quadratic" else loss].draw(rng, n)
+    if unbounded:  # Of full rank. Rounding a singular A would put the optimum a million away.
+        A = A + 0.01 * A.std(0) * rng.normal(size=A.shape)
+    return (factor * A.T @ A, -factor * A.T @ b) if loss == "quadratic" else (A, b, c)
+
+
 def draw(seed, n, dtype, kind="standard"):
     """`kind` is "standard", "capped", "short" or "box". The last two are unbounded."""
-    rng, unbounded = np.random.default_rng(seed), kind in ("short", "box")
+    rng, unbounded = np.random.default_rng(seed), kind in UNBOUNDED
     names = [name for name in NAMES if kind == "standard" or name not in LONG_ONLY]
-    name, loss = names[seed % len(names)], "least squares" if unbounded else rng.choice([*LOSSES])
+    name = names[seed % len(names)]
+    loss = str(rng.choice(SIGNED if unbounded else [*LOSSES, "quadratic"]))
     point = rng.multinomial(4096, rng.dirichlet(np.ones(n))) + 1
     if name == "empty group":
         point[: n // 3] = 0
@@ -181,16 +193,15 @@ def draw(seed, n, dtype, kind="standard"):
         B, centre = np.eye(n), point + A[0] * 0.2 / A[0].sum()
         square = rng.uniform(0.1, 0.98) * (A[0] @ centre - upper[0]) ** 2 / A[0].sum()
 
-    data, domain = families.FAMILIES[loss].draw(rng, n), _domain(rng, point, kind)
-    if unbounded:  # Of full rank. Rounding a singular A would put the optimum a million away.
-        data = data[0] + 0.01 * data[0].std(0) * rng.normal(size=data[0].shape), *data[1:]
+    factor, domain = 10 ** rng.uniform(-6, 6), _domain(rng, point, kind)
+    data = _data(rng, n, loss, factor, unbounded)
     w0 = np.full(n, 1 / n) if rng.integers(2) or kind != "standard" else rng.dirichlet(np.ones(n))
-    arrays = 10 ** rng.uniform(-6, 6), data, w0, domain, rows, (B, centre, square)
+    arrays = factor, data, w0, domain, rows, (B, centre, square)
     return Case(name, loss, *jax.tree.map(lambda x: np.asarray(x, dtype), arrays))
 
 
 def _by_clarabel(case):
-    """The optimum: infinite if there is none, and NaN if Clarabel fails."""
+    """The optimum: ∞ if nothing is feasible, −∞ if there is no end, and NaN if Clarabel fails."""
     data, domain, (A, lower, upper), (B, centre, square) = jax.tree.map(
         lambda x: x.astype(float), (case.data, case.domain, case.rows, case.ellipsoid)
     )
@@ -203,14 +214,19 @@ def _by_clarabel(case):
     rows += [M[b < np.inf] @ w <= b[b < np.inf] for M, b in sides if np.any(b < np.inf)]
     rows += [cp.sum(w) == 1] * isinstance(domain, mj.Simplex)
     rows += [cp.norm(B @ (w - centre)) <= square**0.5] if square < np.inf else []
-    problem = cp.Problem(cp.Minimize(LOSSES[case.loss][1](w, *data)), rows)
+    if case.loss == "quadratic":
+        Q, c = (x / float(case.factor) for x in data)
+        loss = cp.quad_form(w, Q, assume_PSD=True) / 2 + c @ w
+    else:
+        loss = LOSSES[case.loss][1](w, *data)
+    problem = cp.Problem(cp.Minimize(loss), rows)
     for tol in (1e-12, 1e-10, 1e-8):
         with warnings.catch_warnings(action="ignore"):
             try:
                 problem.solve("CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
             except cp.SolverError:
                 continue
-        if problem.status in ("optimal", "infeasible"):
+        if problem.status in ("optimal", "infeasible", "unbounded"):
             return float(case.factor) * problem.value
     return np.nan
 
@@ -235,7 +251,11 @@ def faults(case, solution):
         return {"undecided"}
     optimum = _by_clarabel(case)
     if case.name in INFEASIBLE:
-        return set() if status == mj.Status.INFEASIBLE and not optimum < np.inf else {"wrong"}
+        return set() if status == mj.Status.INFEASIBLE and not np.isfinite(optimum) else {"wrong"}
+    if solution.value == -np.inf or optimum == -np.inf:
+        return (
+            set() if solution.value == optimum else {"unchecked" if np.isnan(optimum) else "wrong"}
+        )
     if status != mj.Status.CONVERGED or _misses(case, w):
         return {"wrong"}
     if not optimum < np.inf:

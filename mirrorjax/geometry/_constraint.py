@@ -164,7 +164,7 @@ def row_names(constraints: Mapping[str, Constraint], shapes: Sequence[Any]) -> l
         labels = [label for index in axes_of(constraint.fun)[:-1] for label in index.tolist()]
         for place in np.ndindex(*shape):
             row = labels[place[-1]] if labels else place[0] if len(place) == 1 else place
-            names.append(f"row {row!r} of {name}" if place else name)
+            names.append(f"row {row!r} of {name}" if place else f"the row of {name}")
     return names
 
 

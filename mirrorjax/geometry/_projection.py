@@ -65,7 +65,7 @@ def project(
                 "Use Tsallis(0)."
             )
     request = None if euclidean else link, w, domain, axes
-    if named := by_name(constraints):
+    if (named := by_name(constraints)) and w.size != 0:
         return nan_unless(usable, calibrated(*request, named, labels))
     return nan_unless(usable, _project(*request))
 

@@ -81,6 +81,11 @@ def informed(c: Certificate, outcome: Outcome, wanted: Array) -> Certificate:
     )
 
 
+def forgetful(c: Certificate, wanted: Array) -> Certificate:
+    """The certificate without what a method found when it came to rest."""
+    return c._replace(bound=jnp.where(wanted, jnp.inf, c.bound), resting=c.resting & ~wanted)
+
+
 class Goal(NamedTuple):
     """The residual to reach: a fixed one, or so many rounding errors if that is more."""
 

@@ -27,7 +27,7 @@ from mirrorjax._plumbing.control import (
     while_loop,
 )
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
-from mirrorjax.solvers._certificate import RUNNING, Certificate, informed, judged
+from mirrorjax.solvers._certificate import RUNNING, Certificate, forgetful, informed, judged
 from mirrorjax.solvers._methods import Findings, Method, Proposal, Trial, gradient
 from mirrorjax.solvers._objectives import Probe
 from mirrorjax.solvers._points import Point, Secant, examine, improves, merit, secant
@@ -124,6 +124,8 @@ def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe) -> Pa
         steps=certificate.steps + descending.astype(jnp.int32),
         milestone=select(round_over, standing, certificate.milestone),
     )
+    if problem.is_open:  # There a model speaks only for the points near its own.
+        certificate = forgetful(certificate, active)
 
     w = jnp.where(closing, certificate.best.w, step.w) if stage.ends_on_boundary else step.w
     for index, site in enumerate(stage.survey[1:]):

@@ -60,9 +60,10 @@ _UNBOUNDED = (
     "The loss is unbounded below: it kept falling while the weights grew without end. Bound the "
     "domain, or add a constraint or a penalty."
 )
+_NOT_YET = " The weights do not meet the constraints yet."
 _UNMET = (
-    "The weights do not meet the constraints, which may leave no room or be infeasible by a hair. "
-    "If one has a kink, as from abs, max or a norm, smooth it. "
+    "Stalled at weights that do not meet the constraints, which may leave no room or be infeasible "
+    "by a hair. If one has a kink, as from abs, max or a norm, smooth it."
 )
 _TIGHT = "Stalled at rounding error before meeting the tolerance. Loosen tol."
 _KINK = (
@@ -82,9 +83,11 @@ def _message(status: int, value: float, gap: float, precision: str) -> str:
     if status == Status.NON_FINITE and value == -np.inf and np.isnan(gap):
         return _UNBOUNDED
     if status != Status.STALLED:
-        return _UNMET * (status == Status.STEP_LIMIT and gap == np.inf) + _MESSAGES[Status(status)]
+        return _MESSAGES[Status(status)] + _NOT_YET * (
+            status == Status.STEP_LIMIT and gap == np.inf
+        )
     if gap == np.inf:
-        return "Stalled. " + _UNMET.strip() + _WIDER * (precision != "float64")
+        return _UNMET + _WIDER * (precision != "float64")
     tight = gap <= PRECISIONS[precision].accuracy * abs(value)
     cause = _TIGHT if tight else _KINK if gap <= abs(value) else _STIFF
     return cause + _WIDER * (precision != "float64") + " `gap` still bounds the error of `value`."

@@ -21,7 +21,8 @@ def test_every_script_imports():
         "sweep": 4,
         "specialists": 2,
         "mixtures": 1,
-        "soak": 2,
+        "constraints": 4,
+        "soak": 3,
         "first": 2,
     }.items(),
 )

@@ -127,3 +127,18 @@ def test_a_loss_that_is_unbounded_below_is_reported(dtype):
     assert_allclose(distant.weights["b"], 5e5, rtol=1e-4)
     linear = mj.solve_qp(np.zeros((2, 2), dtype), np.array([0, 1], dtype), domain=SHORT)
     assert "unbounded below" in linear.message
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("default_jax")
+def test_an_epigraph_gives_the_worst_case_unless_its_sign_is_wrong():
+    payoffs, start = jnp.diag(jnp.array([1.0, 2, 3])), {"w": jnp.full(3, 1 / 3), "b": 0.0}
+
+    def solve(sign):
+        below = mj.Constraint(lambda p: payoffs @ p["w"] - sign * p["b"], lower=0)
+        return mj.minimize(lambda p: -p["b"], start, domain=DOMAIN, constraints=below)
+
+    right, wrong = solve(jnp.array(1.0)), solve(jnp.array(-1.0))
+    assert right.converged
+    assert_allclose(right.weights["w"], np.array([6, 3, 2]) / 11, rtol=1e-5)
+    assert "unbounded below" in wrong.message

@@ -238,9 +238,11 @@ def _moved_on(
     target = jnp.maximum(goal(problem, found.certificate.reference).at(point.rounding), blur)
     close = unit * count * step.mu < jnp.maximum(_ENDGAME * target, best.gap / _ENDGAME)
     least = jnp.minimum(old.least_residual, point.residual), jnp.minimum(old.least_mean, step.mean)
+    # A fall beyond the old bound refutes it, as can happen where the domain has no end.
+    outdated = (better & point.feasible) | (-found.trial.rise > old.bound + 4 * blur)
     return old._replace(
         step=step._replace(decrement=-slope, length=length, dual_length=dual_length),
-        bound=jnp.where(better & point.feasible, bound, jnp.fmin(old.bound, bound)),
+        bound=jnp.where(outdated, bound, jnp.fmin(old.bound, bound)),
         least_residual=jnp.where(best.feasible, least[0], jnp.inf),
         least_mean=jnp.where(best.feasible, least[1], jnp.inf),
         steps=old.steps + 1,
@@ -260,12 +262,15 @@ def _aimed(problem: Problem, barrier: _Barrier, found: Findings, m: _Memory) -> 
     dual = old.dual * (1 + old.dual_length * _growth(barrier, old)[1])
 
     # The first multipliers are as large as the gradient, and centred.
-    room = jnp.minimum(problem.domain.margin(point.w), abs(point.w) + abs(old.d))
+    reach = abs(point.w) + abs(old.d)
+    if problem.has_box:  # A parameter that starts at 0 has its radius to go by.
+        radius = problem.domain.radius(point.w)
+        reach = jnp.where(radius < jnp.inf, radius, reach)
+    room = jnp.minimum(problem.domain.margin(point.w), reach)
     products = jnp.where(first, abs(point.gradient) / m.unit * room, barrier.summed(slack * dual))
     total, count = reduce_together([products, barrier.summed(jnp.ones_like(slack))])
-    total = jnp.where(
-        first & ~jnp.asarray(found.certificate.best.feasible), jnp.maximum(total, 1), total
-    )
+    if problem.rows is not None:  # Meeting them may cost a whole unit.
+        total = jnp.where(first & ~found.certificate.best.feasible, jnp.maximum(total, 1), total)
     mean = ratio(total, count)
 
     stride = jnp.where(first, _FIRST_STRIDE, jnp.minimum(old.length, old.dual_length))

@@ -6,7 +6,7 @@ the term Cᵀ·dy on the left. Then d is a step that meets them, plus one in the
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from mirrorjax._plumbing.operators import Linear
 from mirrorjax.geometry.internal import Scaling
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._subspace import Subspace
+
+T = TypeVar("T")
 
 ALWAYS_FORMED = 128  # Up to this n the Hessian is formed and factored,
 LARGEST_FORMED = 2048  # and up to this once conjugate gradients have proved slow.
@@ -81,21 +83,23 @@ def _direction(
     system: System,
     space: Scaling | Subspace,
     product: Linear,
-    within: Callable[[Array], tuple[Array, Array]],
-) -> Direction:
-    """The whole step, given a solver `within` the space that returns d and Hd for a residual."""
+    within: Callable[[Array], tuple[Array, Array, T]],
+) -> tuple[Direction, T]:
+    """The whole step. For a residual, a solver `within` the space returns d, Hd and a report."""
     if isinstance(space, Scaling):
-        return Direction(*within(system.residual), None, None)
+        d, Hd, report = within(system.residual)
+        return Direction(d, Hd, None, None), report
 
     def residual_after(d: Array, Hd: Array) -> Array:
         return system.residual + Hd / system.unit + system.barrier * d
 
     change = -system.rows[1]
     normal = space.reaching(change)
-    tangent, _ = within(residual_after(normal, product(normal)))
+    tangent, _, report = within(residual_after(normal, product(normal)))
     d = space.corrected(normal + tangent, change)
     Hd = product(d)
-    return Direction(d, Hd, -space.multipliers(residual_after(d, Hd)), space.resistance(-change))
+    dy = -space.multipliers(residual_after(d, Hd))
+    return Direction(d, Hd, dy, space.resistance(-change)), report
 
 
 def _by_cholesky(problem: Problem, w: Array, system: System, wanted: Array) -> Direction:
@@ -124,11 +128,11 @@ def _by_cholesky(problem: Problem, w: Array, system: System, wanted: Array) -> D
     def product(d: Array) -> Array:
         return system.unit * dot(H, d)
 
-    def within(residual: Array) -> tuple[Array, Array]:
+    def within(residual: Array) -> tuple[Array, Array, None]:
         d = space.unscaled(jax.scipy.linalg.cho_solve((L, True), -space.scaled(residual)))
-        return d, product(d)
+        return d, product(d), None
 
-    return _direction(system, space, product, within)
+    return _direction(system, space, product, within)[0]
 
 
 def _by_conjugate_gradients(
@@ -143,20 +147,18 @@ def _by_conjugate_gradients(
     diagonal = _estimated_diagonal(problem, w, product) / system.unit
     share = jnp.where(jacobi | (system.barrier == 0), 1, _LEAST_SHARE * problem.eps).astype(w.dtype)
     space = _to_unit_diagonal(problem, system, system.barrier + share * diagonal)
-    counts = []
 
     def products(y: Array) -> tuple[Array, Array]:
         d = space.D * y
         Hd = product(d)
         return space.scaled(Hd / system.unit + system.barrier * d), Hd
 
-    def within(residual: Array) -> tuple[Array, Array]:
+    def within(residual: Array) -> tuple[Array, Array, Array]:
         b, most = -space.scaled(residual), jnp.where(wanted, limit, 0)
         y, Hd, steps = conjugate_gradients(products, b, system.accuracy, most)
-        counts.append(steps)
-        return space.unscaled(y), Hd
+        return space.unscaled(y), Hd, steps > limit
 
-    return _direction(system, space, product, within), counts[0] > limit
+    return _direction(system, space, product, within)
 
 
 def _estimated_diagonal(problem: Problem, w: Array, product: Linear) -> Array:
