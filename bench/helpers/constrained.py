@@ -227,7 +227,7 @@ def _by_clarabel(case):
             except cp.SolverError:
                 continue
         if problem.status in ("optimal", "infeasible", "unbounded"):
-            return float(case.factor) * problem.value
+            return float(case.factor) * problem.solution.opt_val
     return np.nan
 
 
@@ -266,4 +266,8 @@ def faults(case, solution):
     eps, start = np.finfo(case.w0.dtype).eps, plain.evaluate(case.w0.astype(float))[0]
     near_zero = 64 * eps * abs(w) @ abs(g) + max(eps, 1e-11) * (abs(start) + float(case.factor))
     allowed = max(ACCURACY[case.w0.dtype.name] * abs(optimum), near_zero)
-    return set() if abs(value - optimum) <= allowed else {"wrong"}
+    if abs(value - optimum) <= allowed:
+        return set()
+    # A slightly lower value, at weights that meet the constraints, shows that Clarabel fell short.
+    beaten = 0 < optimum - value <= ACCURACY["float64"] * (abs(start) + float(case.factor))
+    return {"unchecked" if beaten else "wrong"}

@@ -44,6 +44,7 @@ class Certificate(NamedTuple):
     status: Array
     bent: Any = None  # With rows: whether one has proved to bend the wrong way,
     infeasible: Any = None  # and whether, unless one does, they have proved to conflict.
+    endless: Any = None  # On an unbounded domain: whether the loss has led `out_of_sight`.
 
 
 def blank(problem: Problem) -> Certificate:
@@ -52,6 +53,7 @@ def blank(problem: Problem) -> Certificate:
     zero, inf, nan = (jnp.full((), x, w.dtype) for x in (0, jnp.inf, jnp.nan))
     nowhere = Point(w, nan, w, nan, nan, nan)
     c = Certificate(nowhere, nan, zero, inf, zero, no, (inf, inf), count, no, count + RUNNING)
+    c = c._replace(endless=no if problem.is_open else None)
     if problem.rows is None:
         return c
     y = jnp.zeros_like(problem.rows.unit)
@@ -139,7 +141,7 @@ def judged(problem: Problem, c: Certificate, turn_over: Array, round_over: Array
         nonconvex, infeasible = c.nonconvex | c.bent, problem.rows.empty | (c.infeasible & ~c.bent)
 
     by_precedence = {
-        Status.NON_FINITE: jnp.isnan(best.gap + target.fixed) | has_escaped(problem, best),
+        Status.NON_FINITE: jnp.isnan(best.gap + target.fixed) | (problem.is_open and c.endless),
         Status.INFEASIBLE: infeasible,
         Status.NEGATIVE_CURVATURE: nonconvex & (converged | stuck | spent),
         Status.STALLED: jnp.where(converged, too_tight, stuck),
@@ -152,9 +154,7 @@ def judged(problem: Problem, c: Certificate, turn_over: Array, round_over: Array
     return status
 
 
-def has_escaped(problem: Problem, best: Point) -> Any:
-    """Whether the loss must be unbounded below: it has led a weight 1/ε² radii from the centre."""
-    if not problem.is_open:
-        return False
-    far = problem.eps**2 * abs(best.w) > problem.domain.radius(problem.centre)
-    return best.feasible & jnp.any(far if problem.rows is None else problem.rows.weights(far))
+def out_of_sight(problem: Problem, point: Point) -> Array:
+    """Whether a weight is 1/ε² radii from the centre. A loss that leads there has no minimum."""
+    far = problem.eps**2 * abs(point.w) > problem.domain.radius(problem.centre)
+    return jnp.any(far if problem.rows is None else problem.rows.weights(far))

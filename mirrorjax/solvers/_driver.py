@@ -20,7 +20,7 @@ from mirrorjax._plumbing.tracing import full_precision
 from mirrorjax.geometry.internal import Rectangle, parts_of, split
 from mirrorjax.solvers import _loop
 from mirrorjax.solvers._callback import Listener
-from mirrorjax.solvers._certificate import RUNNING, Certificate, blank, has_escaped
+from mirrorjax.solvers._certificate import RUNNING, Certificate, blank
 from mirrorjax.solvers._convexity import is_convex
 from mirrorjax.solvers._implicit import as_optimum
 from mirrorjax.solvers._loop import Stage
@@ -114,7 +114,8 @@ def _solution(problem: Problem, layout: Layout, certificate: Certificate, last: 
     answered = (status != Status.NON_FINITE) & (status != Status.INFEASIBLE)
     gap = jnp.where(best.feasible, best.gap, jnp.inf)
     w, value, gap = (nan_unless(answered, x) for x in (best.w, best.value, gap))
-    value = jnp.where(has_escaped(problem, best), -jnp.inf, value)
+    if problem.is_open:
+        value = jnp.where(certificate.endless, -jnp.inf, value)
     w, _, value = as_optimum(
         objective, problem.domain, problem.rows, w, best.rows and best.rows.y, value
     )

@@ -27,7 +27,14 @@ from mirrorjax._plumbing.control import (
     while_loop,
 )
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
-from mirrorjax.solvers._certificate import RUNNING, Certificate, forgetful, informed, judged
+from mirrorjax.solvers._certificate import (
+    RUNNING,
+    Certificate,
+    forgetful,
+    informed,
+    judged,
+    out_of_sight,
+)
 from mirrorjax.solvers._methods import Findings, Method, Proposal, Trial, gradient
 from mirrorjax.solvers._objectives import Probe
 from mirrorjax.solvers._points import Point, Secant, examine, improves, merit, secant
@@ -155,6 +162,9 @@ def _assessed(
     better = improves(problem, old.best, point, from_best.rise)
     better |= is_start(stage.survey, visit, point, line)
     accepted, better, line = computed_once((usable & accepted, usable & better, line))
+    if problem.is_open:
+        led = (accepted | better) & old.best.feasible & (point.value < old.best.value)
+        new = new._replace(endless=old.endless | (led & out_of_sight(problem, point)))
 
     nonconvex = old.nonconvex | (usable & line.concave & stage.learns_convexity)
     return new._replace(best=select(better, point, old.best), nonconvex=nonconvex), line, accepted

@@ -34,6 +34,16 @@ def restored(problem: Problem, point: Point, x: Array, wanted: Array) -> Array:
     return where_needed(wanted, moved, x)
 
 
+def tether(problem: Problem, point: Point) -> Array:
+    """A curvature that keeps the objective from moving any weight by more than its radius.
+
+    Until the rows are met it must not lead far away, where rounding error would hide their miss.
+    """
+    assert problem.rows is not None
+    radius = problem.rows.weights(problem.domain.radius(point.w))
+    return jnp.pad(jnp.max(abs(point.rows.gradient)) / radius, (0, len(problem.rows)))
+
+
 def proves_conflict(
     problem: Problem, point: Point, y: Array, wanted: Array, jammed: Array
 ) -> Array:

@@ -156,7 +156,8 @@ def _entering(problem: Problem, barrier: _Barrier, found: Findings, old: _Memory
     # Near a minimum the distance to it goes as the root of the gap. Going past it does no harm.
     length = jnp.clip(_BACKTRACK * jnp.sqrt(ratio(best.gap, reference, 1)), *_INWARD)
     length = jnp.where(best.feasible, length, _INWARD[1])
-    y = best.rows and best.rows.y
+    # Along redundant rows, old multipliers keep the size of the largest gradient that they met.
+    y = best.rows and jnp.zeros_like(best.rows.y)
     return old._replace(
         step=old.step._replace(slack=barrier.slack(best.w), d=d, length=length, y=y),
         unit=jnp.where(unit > 0, unit, 1),
@@ -203,6 +204,8 @@ def _moved_on(
         y = -unit * barrier.summed(barrier.signs * step.dual)[-len(problem.rows) :]
         model = problem._replace(objective=Lagrangian(problem.objective, problem.rows, y))
         rows = problem.rows.jacobian(point.w), point.rows.residual
+        if problem.is_open:
+            diagonal += jnp.where(best.feasible, 0, feasibility.tether(problem, point) / unit)
     flat = jnp.maximum(step.mu, problem.eps) / radius**2
     system = newton_system.System(diagonal, free, residual, unit, _NEGLIGIBLE * step.mu, flat, rows)
     (d, Hd, dy, conflict), hard = newton_system.solve(model, point.w, system, old.hard, wanted)
