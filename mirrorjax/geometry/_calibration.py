@@ -27,7 +27,9 @@ from mirrorjax.geometry._step import Setup
 
 _EXACT = 2  # Rounding errors in a row's value, at which it holds.
 _NOISY = 64  # So many are enough once steps no longer help.
-_FIRST_DAMPING = 1e-3  # Per standard deviation by which the rows miss. Newton's step is seldom bad.
+_FIRST_DAMPING = (
+    0.03  # For each deviation that the rows miss by. It bounds the first step's length.
+)
 _RELAXATION = 4  # By which the damping changes after a step. Rejections in a row compound it.
 _CONTRACTION = 100  # A step that cuts the miss by this factor shows G to be good for another.
 _RIDGE = 8  # Ulps of G's diagonal, which cover its rounding error.

@@ -145,6 +145,10 @@ def _by_conjugate_gradients(
     """
     product = problem.objective.curvature(w)
     diagonal = _estimated_diagonal(problem, w, product) / system.unit
+    if problem.is_open:  # No ridge keeps this system regular where the loss is linear.
+        system = system._replace(
+            barrier=jnp.where(system.barrier + diagonal > 0, system.barrier, system.flat)
+        )
     share = jnp.where(jacobi | (system.barrier == 0), 1, _LEAST_SHARE * problem.eps).astype(w.dtype)
     space = _to_unit_diagonal(problem, system, system.barrier + share * diagonal)
 
