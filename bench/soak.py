@@ -36,7 +36,7 @@ def answers(quick):
 
 
 def constraints(quick):
-    """4,000 problems with constraints, against Clarabel. `constrained.faults` defines the counts."""
+    """4,000 problems with constraints, against Clarabel. `constrained.faults` has the counts."""
     counts, count = collections.defaultdict(collections.Counter), 2 if quick else 400
     settings = itertools.product(CONSTRAINED[: 1 if quick else None], (np.float64, np.float32))
     for i, ((n, kind), dtype) in enumerate(settings):

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import packed_while_loop, select, where_needed
-from mirrorjax._plumbing.fused import dot
+from mirrorjax._plumbing.fused import dot, ratio
 from mirrorjax._plumbing.tracing import full_precision
 from mirrorjax.geometry._dual_step import dual_step, solve_active
 from mirrorjax.geometry._linear import Linear
@@ -31,6 +31,7 @@ _FIRST_DAMPING = (
     0.03  # For each deviation that the rows miss by. It bounds the first step's length.
 )
 _RELAXATION = 4  # By which the damping changes after a step. Rejections in a row compound it.
+_JAMMED = 32 * _RELAXATION  # The sixth rejection in a row. Near the answer it shows rounding error.
 _CONTRACTION = 100  # A step that cuts the miss by this factor shows G to be good for another.
 _RIDGE = 8  # Ulps of G's diagonal, which cover its rounding error.
 _MAX_STEPS = 300  # A solution on the boundary, where y is infinite, gains one bit a step.
@@ -57,9 +58,15 @@ class Calibration(NamedTuple):
     def weights(self, y: Array, near: Array) -> Array:
         return self.setup.exact_step(self.base, self.shift - self.rows.transposed(y), near)
 
+    def mobility(self, w: Array) -> Array:
+        return jnp.where(self.setup.domain.margin(w) > 0, self.setup.mobility(w), 0)
+
     def covariance(self, w: Array) -> Array:
-        mobility = jnp.where(self.setup.domain.margin(w) > 0, self.setup.mobility(w), 0)
-        return self.rows.covariance(self.setup.domain, mobility)
+        return self.rows.covariance(self.setup.domain, self.mobility(w))
+
+    def sides(self, y: Array) -> Array:
+        """1 for a row on its upper bound or an equality, −1 on its lower, and else 0."""
+        return jnp.where(self.limits.lower == self.limits.upper, 1, jnp.sign(y))
 
 
 class Result(NamedTuple):
@@ -79,8 +86,11 @@ def calibrate(problem: Calibration, eps: float) -> Result:
         lambda state: select(state.verdict == Verdict.RUNNING, _step(fixed, units, state), state),
         _first_state(fixed),
     )
-    verdict = jnp.where(fixed.rows.is_linear(end.w), end.verdict, jnp.int32(Verdict.NONLINEAR))
-    w, _ = _as_solution(problem, end.w, end.y, units.response)
+    rough = (end.verdict == Verdict.SOLVED) & (end.error > _EXACT)
+    w, error = where_needed(rough, lambda: _polished(fixed, units, end), (end.w, end.error))
+    verdict = jnp.where(rough & (error > units.noisy), jnp.int32(Verdict.UNSOLVED), end.verdict)
+    verdict = jnp.where(fixed.rows.is_linear(w), verdict, jnp.int32(Verdict.NONLINEAR))
+    w, _ = _as_solution(problem, w, end.y, units.response)
     factor = jnp.where(verdict == Verdict.SOLVED, 1, jnp.nan).astype(w.dtype)  # Derivatives too.
     return Result(w * factor, verdict, abs(end.trial - end.y) * units.deviation)
 
@@ -149,6 +159,8 @@ def _step(problem: Calibration, units: _Units, old: _State) -> _State:
     y, w, values, error = select(accepted, (y, w, values, error), (*old[:3], old.error))
 
     solved = (error <= _EXACT) | (at_noise & ~(error < 0.75 * old.error))
+    eps = float(jnp.finfo(w.dtype).eps)
+    solved |= ~accepted & (old.growth >= _JAMMED) & (error * eps**0.5 < 1)
     rounding = units.rounding(w, values)
     conflict = where_needed(
         ~solved & ~halved & ~first,
@@ -181,6 +193,21 @@ def _step(problem: Calibration, units: _Units, old: _State) -> _State:
     return _State(
         y, w, values, G, stale, error, trial, least_miss, damping, growth, old.steps + 1, verdict
     )
+
+
+def _polished(problem: Calibration, units: _Units, end: _State) -> tuple[Array, Array]:
+    """The weights and their error after a linear step, if that helps.
+
+    Large multipliers cannot change by less than their last place, but the weights can.
+    """
+    domain, mobility = problem.setup.domain, problem.mobility(end.w)
+    residual = end.values - problem.limits.target(end.y, end.values)
+    G = _damped(end.G, float(jnp.finfo(end.w.dtype).eps) ** 2 * units.response)
+    u = problem.rows.transposed(solve_active(G, problem.sides(end.y) != 0, residual))
+    u -= ratio(domain.sum(mobility * u), domain.sum(mobility))
+    w = domain.rebalanced(end.w - mobility * u)
+    error, _ = _residuals(problem.limits, units, end.y, w, problem.rows.values(w))
+    return select(error < end.error, (w, error), (end.w, end.error))
 
 
 def _residuals(
@@ -233,8 +260,7 @@ def _as_solution_jvp(primals: Any, tangents: Any) -> Any:
     """The active rows stay on their bounds: G·dy is what they would move by at a fixed y."""
     problem, response = primals[0], primals[3]
     w, y = _as_solution(*primals)
-    side = jnp.where(problem.limits.lower == problem.limits.upper, 1, jnp.sign(y))
-    side = jax.lax.stop_gradient(side)
+    side = jax.lax.stop_gradient(problem.sides(y))
 
     def state(problem: Calibration, y: Array) -> tuple[Array, Array]:
         x = problem.weights(y, w)

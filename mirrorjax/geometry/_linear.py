@@ -14,6 +14,7 @@ from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry._domain import Domain
 from mirrorjax.geometry._rows import values_of
 from mirrorjax.geometry._slices import Axes
+from mirrorjax.geometry._unbounded import Rectangle
 
 _CACHED = 2**18  # Entries of a dense A that are worked on at a time, so that they stay in cache.
 _LANES = 8  # Products that those are split into. XLA gives one with a small result a single core.
@@ -23,8 +24,8 @@ def linear_rows(funs: Sequence[Any], like: Array, domain: Domain) -> "Linear":
     if like.ndim > 1 or any(isinstance(fun, Traced | Sparse) for fun in funs):
         return MatrixFree(tuple(funs), jnp.full_like(like, 1 / like.size), domain.axes)
     A = jnp.concatenate([jnp.atleast_2d(fun).astype(like.dtype) for fun in funs])
-    # In a box, where sums count as 0, the means do too.
-    mean = jax.lax.stop_gradient(dot(A, jnp.full_like(like, domain.sum(like**0) / len(like) ** 2)))
+    share = 0 if isinstance(domain, Rectangle) else 1 / len(like)  # A box has no sum to take it up.
+    mean = jax.lax.stop_gradient(dot(A, jnp.full_like(like, share)))
     return Dense(A - mean[:, None], mean)
 
 

@@ -11,6 +11,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import mirrorjax as mj
+from bench.helpers import surveys
 from mirrorjax import links
 from mirrorjax.geometry import project
 
@@ -190,3 +191,12 @@ def test_many_weights_need_a_few_copies_of_the_matrix(rng):
     w = np.asarray(compiled(A), float)
     assert_allclose(A @ w / w.sum(), b, atol=1e-4)
     assert_allclose(w.sum(), 1, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("default_jax")
+def test_empirical_likelihood_holds_where_a_few_weights_are_a_thousand_times_the_rest():
+    X, target = surveys.survey(100_000)
+    w = surveys.mirrorjax(X, target, 2.0)().astype(float)
+    assert w.max() > 1000 * np.median(w)
+    assert_allclose(w @ X, target, atol=2e-6)
