@@ -73,7 +73,8 @@ def calibration(quick):
     X, target = surveys.survey(n)
     peers = {0.0: ["empirical_calibration"], 1.0: ["empirical_calibration", *pooling], 2.0: []}
     for q in [1.0] if quick else peers:
-        calls = {name: getattr(surveys, name)(X, target, q) for name in ["mirrorjax", *peers[q]]}
+        names = "mirrorjax", *["mirrorjax_from_jax_array"] * (q == 1), *peers[q]
+        calls = {name: getattr(surveys, name)(X, target, q) for name in names}
         for name, seconds in race(calls, 0 if quick else 3).items():
             yield {
                 "q": f"{q:g}",

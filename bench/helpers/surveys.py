@@ -28,9 +28,13 @@ def survey(n):
     return X, rng.uniform(-0.15, 0.15, MOMENTS)
 
 
-def mirrorjax(X, target, q):
-    prior, rows = np.full(len(X), 1 / len(X)), mj.Constraint(X.T, target, target)
+def mirrorjax(X, target, q, convert=np.asarray):
+    prior, rows = np.full(len(X), 1 / len(X)), mj.Constraint(convert(X.T), target, target)
     return lambda: np.asarray(mj.geometry.project(prior, mj.links.Tsallis(q), constraints=rows))
+
+
+def mirrorjax_from_jax_array(X, target, q):
+    return mirrorjax(X, target, q, jax.device_put)
 
 
 def empirical_calibration(X, target, q):
