@@ -40,6 +40,7 @@ nav:
       - solvers.md
       - optimizers.md
       - bounds.md
+      - constraints.md
       - choosing.md
       - jax.md
       - migrating.md
@@ -55,6 +56,7 @@ nav:
       - notebooks/4_flax_mixture.md
       - notebooks/5_kernel_coreset.md
       - notebooks/6_mixture_likelihood.md
+      - notebooks/7_calibration.md
   - Reference:
       - api.md
       - performance.md

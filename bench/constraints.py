@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 
+import daqp
 import jax
 import numpy as np
 
@@ -27,6 +28,14 @@ def _frontier(S, mean, returns):
     return jax.lax.map(point, returns)
 
 
+def _variance_by_daqp(S, mean, target):
+    n, rows = len(S), np.stack([np.ones(len(S)), mean / abs(mean).max()])
+    goals, sense = [1, target / abs(mean).max()], np.r_[np.zeros(n), 5, 5].astype(np.intc)
+    bounds = np.r_[np.full(n, 2), goals], np.r_[np.zeros(n), goals]
+    w = daqp.solve(S / S.max(), np.zeros(n), rows, *bounds, sense, primal_tol=1e-12)[0]
+    return w @ S @ w
+
+
 def frontiers(quick):
     """The 2,000 published points of each frontier by target return. They have ten decimals."""
     for number in (1,) if quick else (1, 2, 5):
@@ -40,11 +49,13 @@ def frontiers(quick):
         # The returns are rounded too, which moves a variance by the frontier's slope.
         allowed = 0.5e-10 * (1 + abs(np.gradient(variances, returns)))
         errors = abs(found.value - variances)
+        exact = np.array([_variance_by_daqp(S, mean, target) for target in returns])
         yield {
             "problem": f"port{number}, n = {len(S)}",
             "converged": int(found.converged.sum()),
             "within the printed digits": int(np.sum(errors <= allowed)),
             "largest difference": f"{errors.max():.1e}",
+            "from DAQP": f"{abs(found.value - exact).max():.0e}",
             "first run": duration(times[0]),
             "a point, warm": duration(times[1] / len(returns)),
         }

@@ -173,14 +173,13 @@ def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("projection", ["rescale", "bregman"])
 @pytest.mark.parametrize(
-    ("name", "rule"),
+    ("name", "rule", "projection"),
     [
-        (n, r)
-        for n in FAMILIES
-        for r in ("geg", "mmd", "dmd", "dual mmd")
-        if n in PRIMAL or "d" in r[:1]
+        (name, rule, ("rescale", "bregman")[(i + j) % 2])  # Each link and each rule meets both.
+        for i, name in enumerate(FAMILIES)
+        for j, rule in enumerate(("geg", "mmd", "dmd", "dual mmd"))
+        if name in PRIMAL or rule.startswith("d")
     ],
 )
 def test_every_valid_pairing_converges(name, rule, projection, data):

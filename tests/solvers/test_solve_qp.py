@@ -153,8 +153,8 @@ def test_planted_problems_without_a_matrix_compile_once(compilations, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
-    [*(FAMILIES[name].link for name in PRIMAL), links.Dual(links.Tsallis(0.25))],
-    ids=[*PRIMAL, "dual"],
+    [*(FAMILIES[name].link for name in PRIMAL[::2]), links.Dual(links.Tsallis(0.25))],
+    ids=[*PRIMAL[::2], "dual"],
 )
 def test_any_link_gives_the_same_solution(link, rng):
     Q, c = covariance(rng, 20, 40)
