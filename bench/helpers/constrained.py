@@ -249,7 +249,12 @@ def faults(case, solution):
     status, w = mj.Status(int(solution.status)), np.asarray(solution.weights, float)
     if status in (mj.Status.STALLED, mj.Status.STEP_LIMIT):
         return {"undecided"}
-    optimum = _by_clarabel(case)
+    plain = families.Case(case.loss, case.factor, case.data, case.w0, None)
+    if case.name == "top return":
+        # One vertex is feasible. Clarabel would gain from its tolerance where slopes are infinite.
+        optimum = plain.evaluate(np.eye(len(w))[case.rows[0][0].argmax()])[0]
+    else:
+        optimum = _by_clarabel(case)
     if case.name in INFEASIBLE:
         return set() if status == mj.Status.INFEASIBLE and not np.isfinite(optimum) else {"wrong"}
     if solution.value == -np.inf or optimum == -np.inf:
@@ -260,7 +265,6 @@ def faults(case, solution):
         return {"wrong"}
     if not optimum < np.inf:
         return {"unchecked"}
-    plain = families.Case(case.loss, case.factor, case.data, case.w0, None)
     value, g, _ = plain.evaluate(w)
     # An optimum near 0 has no relative accuracy, in either solver.
     eps, start = np.finfo(case.w0.dtype).eps, plain.evaluate(case.w0.astype(float))[0]
