@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-# A row's terms go into this many partial sums. In one, a million like terms lose three digits.
-_PARTIAL_SUMS = 256
+# A row's terms go into several partial sums. In one, a million like terms lose three digits.
+_MOST_SUMS = 256
+_LEAST_TERMS = 16  # In each on average, so that the sums take less memory than the matrix.
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +35,7 @@ class Sparse:
     def times(self, x: Array) -> Array:
         """The product with a vector."""
         terms = self.data.astype(x.dtype) * x.at[self.columns].get(mode="fill", fill_value=0)
-        count = min(_PARTIAL_SUMS, len(terms) // (_PARTIAL_SUMS * self.shape[0] or 1) * 16 + 1)
+        count = min(_MOST_SUMS, len(terms) // (_LEAST_TERMS * self.shape[0] or 1) + 1)
         partial = jnp.arange(len(terms), dtype=self.rows.dtype) % count
         sums = jnp.zeros((self.shape[0], count), x.dtype)
         return sums.at[self.rows, partial].add(terms, mode="drop").sum(1)

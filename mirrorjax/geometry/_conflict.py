@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mirrorjax.geometry._calibration import Verdict
+from mirrorjax.geometry._dual_newton import Verdict
 
 _LISTED = 10  # Rows in a message. A longer list is not worth a solve for each of its rows.
 

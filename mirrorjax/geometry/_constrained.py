@@ -17,10 +17,11 @@ from mirrorjax._plumbing.sharding import auto_sharded, placeholder, varying_axes
 from mirrorjax._plumbing.tracing import Traced, full_precision, trace
 from mirrorjax.geometry import _conflict
 from mirrorjax.geometry._bounded import Bounded
-from mirrorjax.geometry._calibration import Calibration, Result, Verdict, calibrate
+from mirrorjax.geometry._calibration import Calibration
 from mirrorjax.geometry._checks import resolution
 from mirrorjax.geometry._constraint import Constraint, checked_blocks, row_names
 from mirrorjax.geometry._domain import Domain, Standard, resolve_domain
+from mirrorjax.geometry._dual_newton import Result, Verdict, calibrate
 from mirrorjax.geometry._linear import linear_rows
 from mirrorjax.geometry._region import Region
 from mirrorjax.geometry._rows import Block, Limits, as_slices, from_slices

@@ -14,6 +14,7 @@ from mirrorjax._plumbing.fused import dot
 from mirrorjax.geometry._rows import Limits
 
 _PIVOTS = 4  # For each row, at most. Only rounding error can make the method cycle.
+_RIDGE = 8  # Ulps of G's diagonal, which cover its rounding error.
 
 
 def dual_step(G: Array, y: Array, values: Array, limits: Limits, tolerance: Array) -> Array:
@@ -43,6 +44,12 @@ def dual_step(G: Array, y: Array, values: Array, limits: Limits, tolerance: Arra
 
     side = jnp.where(equality, 1, jnp.where(y != 0, jnp.sign(y), violated(values)))
     return while_loop(lambda state: state[3], pivot, (y, side, jnp.int32(0), jnp.array(True)))[0]
+
+
+def damped(G: Array, damping: Array) -> Array:
+    """G with a larger diagonal, which makes it positive definite in spite of rounding."""
+    eps, tiny = float(jnp.finfo(G.dtype).eps), float(jnp.finfo(G.dtype).tiny)
+    return G + jnp.diag(damping + _RIDGE * eps * len(G) ** 0.5 * jnp.diagonal(G) + tiny)
 
 
 def solve_active(G: Array, active: Array, b: Array) -> Array:
