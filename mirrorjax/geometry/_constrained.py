@@ -13,7 +13,7 @@ from jax import Array
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_traced, working_dtype
-from mirrorjax._plumbing.sharding import auto_sharded, placeholder, varying_axes
+from mirrorjax._plumbing.sharding import auto_sharded, placeholder, vary, varying_axes
 from mirrorjax._plumbing.tracing import Traced, full_precision, trace
 from mirrorjax.geometry import _conflict
 from mirrorjax.geometry._bounded import Bounded
@@ -48,6 +48,10 @@ def calibrated(
     if isinstance(link, Tsallis) and not is_traced(link) and np.all(np.asarray(link.q) == 1):
         link = Natural()  # The same link, without the powers.
     blocks = checked_blocks(constraints, w.shape, axes, labels, traced)
+    # In `shard_map`, the weights differ between devices wherever any of their data do.
+    wider = varying_axes((link, w, region, blocks), lambda: None)
+    if wider != varying_axes(w, lambda: None):
+        return calibrated(link, vary(w, wider), region, axes, constraints, labels)
     count = sum(math.prod(block.shape) for block in blocks)
     result = _calibrate(link, w, region, blocks, None, axes)
     if is_traced(result.verdict) or not np.any(verdicts := np.asarray(result.verdict)):

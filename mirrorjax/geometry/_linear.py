@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import dot, ratio, reduce_together, scattered
+from mirrorjax._plumbing.sharding import vary, varying
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry._domain import Domain
@@ -92,7 +93,8 @@ class MatrixFree:
         return values_of(self.funs, w, self.axes)
 
     def transposed(self, y: Array) -> Array:
-        return jax.vjp(self.values, self.point)[1](y)[0]
+        values, pull_back = jax.vjp(self.values, self.point)
+        return pull_back(vary(y, varying(jax.typeof(values))))[0]
 
     def _map(self, function: Callable[[Array], Any]) -> Any:
         places = jnp.arange(len(jax.eval_shape(self.values, self.point)))

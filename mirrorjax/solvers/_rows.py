@@ -4,6 +4,7 @@ A point x is the weights and then the slacks. What is left to ask is c(x) = r(w)
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -61,15 +62,18 @@ class Rows:
     def __len__(self) -> int:
         return len(self.unit)
 
+    def _typed(self, w: Array) -> Array:
+        return functools.reduce(lambda w, f: f.function.typed(w), self.functions, w)
+
     def _of_functions(self, w: Array) -> Array:
-        return join([w[:0], *(f.value(f.function.typed(f.inside(w))) for f in self.functions)])
+        return join([w[:0], *(f.value(f.inside(w)) for f in self.functions)])
 
     def values(self, w: Array) -> Array:
         return (join([dot(self.matrix, w), self._of_functions(w)]) - self.origin) / self.unit
 
     def slopes(self, w: Array) -> Array:
         """The Jacobian of the rows in the weights."""
-        curved = [jax.jacrev(self._of_functions)(w)] if self.functions else []
+        curved = [jax.jacrev(self._of_functions)(self._typed(w))] if self.functions else []
         return jnp.concatenate([self.matrix, *curved]) / self.unit[:, None]
 
     def residual(self, x: Array) -> Array:
@@ -85,8 +89,9 @@ class Rows:
     def hessian(self, w: Array, y: Array) -> Linear:
         """v ↦ Σ yᵢ∇²rᵢ·v"""
         factors = (y / self.unit)[len(self.matrix) :]
-        _, pull_back = jax.vjp(jax.grad(lambda w: dot(factors, self._of_functions(w))), w)
-        return lambda v: pull_back(v)[0]
+        gradient = jax.grad(lambda w: dot(factors, self._of_functions(w)))
+        _, pull_back = jax.vjp(gradient, self._typed(w))
+        return lambda v: pull_back(self._typed(v))[0]
 
     def signed(self, y: Array) -> Array:
         """`y`, with 0 where its sign selects a bound that is missing."""

@@ -104,6 +104,19 @@ def batch_in_shard_map():
     assert_allclose(jax.jit(mapped)(put(TARGETS, "x")), [PROJECTIONS] * 3, atol=1e-9)
 
 
+def constraints_in_shard_map():
+    def both(normal):
+        """Two ways to the point of a half-space that is nearest to the centre."""
+        normal, w0 = normal[0] - normal[0].mean(), UNIFORM[0]
+        beyond = mj.Constraint(lambda w: w @ normal, lower=normal @ normal / 10)
+        solution = mj.solve_qp(np.eye(8), constraints=beyond)
+        return solution.weights[None], mj.geometry.project(w0, constraints=beyond)[None]
+
+    mapped = jax.shard_map(both, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    expected = (UNIFORM + (TARGETS - TARGETS.mean(1, keepdims=True)) / 10)[:4]
+    assert_allclose(jax.jit(mapped)(put(TARGETS[:4], "x")), [expected] * 2, atol=1e-9)
+
+
 def derivative_in_shard_map():
     def slope(target):  # Of half the squared distance from the simplex.
         return jax.grad(
