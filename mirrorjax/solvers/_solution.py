@@ -83,9 +83,8 @@ def _message(status: int, value: float, gap: float, precision: str) -> str:
     if status == Status.NON_FINITE and value == -np.inf and np.isnan(gap):
         return _UNBOUNDED
     if status != Status.STALLED:
-        return _MESSAGES[Status(status)] + _NOT_YET * (
-            status == Status.STEP_LIMIT and gap == np.inf
-        )
+        unmet = status == Status.STEP_LIMIT and gap == np.inf
+        return _MESSAGES[Status(status)] + _NOT_YET * unmet
     if gap == np.inf:
         return _UNMET + _WIDER * (precision != "float64")
     tight = gap <= PRECISIONS[precision].accuracy * abs(value)
@@ -132,4 +131,5 @@ class Solution(NamedTuple):
         """
         precision = "float64" if self.value.dtype == np.float64 else "float32"
         numbers = (np.asarray(x, float) for x in (self.status, self.value, self.gap))
-        return np.vectorize(_message, [object], excluded={3})(*numbers, precision)[()]
+        with np.errstate(invalid="ignore"):  # An instance without an answer has a NaN value.
+            return np.vectorize(_message, [object], excluded={3})(*numbers, precision)[()]

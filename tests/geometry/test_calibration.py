@@ -52,7 +52,14 @@ def by_slsqp(prior, q, A, lower, upper, cap=1.0):
     ).x
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+def test_entropy_balancing_in_float32_agrees_with_slsqp(rows):
+    prior, A, b = (x.astype(np.float32) for x in rows)
+    w = project(prior, links.Natural(), constraints=equal(A, b))
+    assert w.dtype == np.float32
+    assert_allclose(w, by_slsqp(rows[0], 1, rows[1], rows[2], rows[2]), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_job_training_in_its_own_units_across_q(data, dtype):
     controls, treated = data.job_training()
     A, b = controls[COLUMNS].T.to_numpy(dtype), treated[COLUMNS].mean().to_numpy(dtype)
