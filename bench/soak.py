@@ -49,7 +49,7 @@ def constraints(quick):
             counts[domain, feasible, dtype.__name__].update(["problems", *found])
     for key, found in sorted(counts.items()):
         row = dict(zip(("domain", "constraints", "dtype"), key, strict=True))
-        yield row | {x: found[x] for x in ("problems", "wrong", "undecided", "unchecked")}
+        yield row | {x: found[x] for x in ("problems", "wrong", "unconverged", "unchecked")}
 
 
 def derivatives(quick):

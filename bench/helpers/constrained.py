@@ -245,10 +245,10 @@ def _misses(case, w):
 
 
 def faults(case, solution):
-    """Whether the result is "wrong", "undecided", or "unchecked" because Clarabel failed."""
+    """Whether the result is "wrong", "unconverged", or "unchecked" because Clarabel failed."""
     status, w = mj.Status(int(solution.status)), np.asarray(solution.weights, float)
     if status in (mj.Status.STALLED, mj.Status.STEP_LIMIT):
-        return {"undecided"}
+        return {"unconverged"}
     plain = families.Case(case.loss, case.factor, case.data, case.w0, None)
     if case.name == "top return":
         # One vertex is feasible. Clarabel would gain from its tolerance where slopes are infinite.
