@@ -12,9 +12,10 @@ from mirrorjax.optimizers import (
     geg,
     mirror_step,
     mmd,
+    optimistic,
     spectral,
 )
-from mirrorjax.solvers import Solution, Status, minimize, solve_qp
+from mirrorjax.solvers import Solution, Status, minimax, minimize, solve_qp
 
 __all__ = [
     "Box",
@@ -31,9 +32,11 @@ __all__ = [
     "geg",
     "geometry",
     "links",
+    "minimax",
     "minimize",
     "mirror_step",
     "mmd",
+    "optimistic",
     "scqp",
     "solve_qp",
     "spectral",

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
+import scipy.optimize
 
 from mirrorjax import links
 
@@ -169,3 +170,12 @@ def bounded_projection(y, domain, forward=lambda w: w, inverse=lambda y: y):
         return np.clip(origin + inverse(forward(y - origin) + shift), domain.lower, domain.upper)
 
     return weights(bisect(lambda shift: weights(shift).sum(), domain.total, -100.0, 100.0, 100))
+
+
+def game_value(A, lower=0.0, cap=1.0):
+    """min over x, max over y of xᵀAy by HiGHS, with a lower bound on x and a cap on y."""
+    m, n = A.shape
+    cost = np.r_[np.zeros(m), 1, np.full(n, cap)]
+    rows = np.c_[A.T, -np.ones(n), -np.eye(n)], np.zeros(n), [np.arange(m + 1 + n) < m], [1]
+    bounds = [(lower, None)] * m + [(None, None)] + [(0, None)] * n
+    return scipy.optimize.linprog(cost, *rows, bounds).fun

@@ -74,6 +74,23 @@ def another_loss():
     return lambda: mj.minimize(lambda w, L: jnp.mean((L @ w) ** -0.5), uniform, args=(L,))
 
 
+def payoff(x, y, A):
+    return x @ A[:N] @ y
+
+
+def eager_minimax():
+    return lambda: mj.minimax(payoff, uniform, uniform, args=(A,))
+
+
+def jit_minimax():
+    return lambda: jax.jit(lambda w, A: mj.minimax(payoff, w, w, args=(A,)))(uniform, A)
+
+
+def another_game():
+    jax.block_until_ready(eager_minimax()())
+    return lambda: mj.minimax(lambda x, y, A: payoff(x, y, A) + x @ x, uniform, uniform, args=(A,))
+
+
 def eager_qp():
     return lambda: mj.solve_qp(Q, c)
 

@@ -94,3 +94,32 @@ def conjugate_residual(A: Linear, b: Array, limit: Array) -> tuple[Array, Array]
     length, overlap = reduce_together([end.r * end.r, end.r * end.x])
     solved = ~(length > _SLACK**2 * goal)
     return jnp.where(solved, end.x, end.x - end.r * (overlap / length)), solved
+
+
+class _Normal(NamedTuple):
+    x: Array
+    r: Array
+    p: Array
+    square: Array  # Of Ar.
+    steps: Array
+    going: Array
+
+
+def normal_equations(A: Linear, b: Array, limit: Array) -> tuple[Array, Array]:
+    """As `conjugate_residual`, for an A that may be indefinite, by CGLS."""
+    noise = _ULPS * float(jnp.finfo(b.dtype).eps)
+    goal = noise**2 * dot(b, b)
+
+    def step(s: _Normal) -> _Normal:
+        Ar = A(s.r)
+        square, length = reduce_together([Ar * Ar, s.r * s.r])
+        going = s.going & (length > goal) & (square > noise**2 * length) & (s.steps < limit)
+        p = Ar + (square / s.square) * s.p
+        Ap = A(p)
+        rate = square / dot(Ap, Ap)
+        x, r = jnp.where(going, s.x + rate * p, s.x), jnp.where(going, s.r - rate * Ap, s.r)
+        return _Normal(x, r, p, square, s.steps + 1, going)
+
+    start = _Normal(0 * b, b, 0 * b, jnp.ones_like(goal), jnp.int32(0), goal > 0)
+    end = packed_while_loop(lambda s: s.going, step, start)
+    return end.x, ~(dot(end.r, end.r) > _SLACK**2 * goal)

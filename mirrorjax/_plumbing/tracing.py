@@ -97,9 +97,12 @@ def push_forward(function: Callable[[Any], Any], x: Any, tangent: Any) -> tuple[
 
 
 def trace(
-    function: Callable[..., Any], args: tuple[Any, ...], x: Any, check: Callable[[Any], None]
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    x: tuple[Any, ...],
+    check: Callable[[Any], None],
 ) -> Traced:
-    """x ↦ function(x, *args), as a function of the leaves of x. `check` sees the result's shape.
+    """x ↦ function(*x, *args), as a function of the leaves of x. `check` sees the result's shape.
 
     Arrays and floats among `args` are data, also within a callable pytree or the pytree that a
     method belongs to. A plain function of such arguments is traced once, as `jit` would. Any
@@ -145,4 +148,4 @@ def _apply(function: Callable[..., Any], *args: Any) -> Any:
 def _call(function: Callable[[], Any], layout: Any, data: list[Any], x: Any) -> Any:
     (structure, static), rest = layout, iter(data)
     before, args = structure.unflatten(next(rest) if s is None else s[1] for s in static)
-    return function()(*before, x, *args)
+    return function()(*before, *x, *args)

@@ -103,8 +103,10 @@ def contains(region: Region | None, w: Any, axes: Axes) -> Any:
     return inside.all(axes, keepdims=True) & summed
 
 
-def warn_if_fixed(name: str, region: Region | None, shape: tuple[int, ...], axes: Axes) -> None:
+def warn_if_fixed(
+    name: str, region: Region | None, shape: tuple[int, ...], axes: Axes, stacklevel: int = 3
+) -> None:
     """A simplex of one weight, among other arrays, was most likely meant to be a parameter."""
     if region is None and all(shape[a] == 1 for a in axes):
         message = f"{name} is a simplex of one weight, so it stays 1. {FREE_PARAMETER}"
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=stacklevel)

@@ -43,7 +43,7 @@ def calibrated(
 
     def traced(fun: Callable[..., Any], check: Any) -> Traced:
         x = placeholder(w.shape, working_dtype(w), w, varying_axes(w, lambda: None))
-        return trace(fun, (), x, check)
+        return trace(fun, (), (x,), check)
 
     if isinstance(link, Tsallis) and not is_traced(link) and np.all(np.asarray(link.q) == 1):
         link = Natural()  # The same link, without the powers.

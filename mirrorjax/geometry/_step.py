@@ -37,6 +37,7 @@ class Setup:
         euclidean: Whether the link is known to be the Euclidean one, which has a faster step.
         entmax: Whether it is known to be Tsallis's with q = 0, ½ or 1, or the natural one, which
             have one too.
+        scale: Multiplies each weight's mobility: a diagonal preconditioner.
     """
 
     f: MirrorMap
@@ -44,6 +45,10 @@ class Setup:
     projection: Projection = dataclasses.field(default="bregman", metadata={"static": True})
     euclidean: bool = dataclasses.field(default=False, metadata={"static": True})
     entmax: bool = dataclasses.field(default=False, metadata={"static": True})
+    scale: Array | None = None
+
+    def scaled(self, scale: Array) -> "Setup":
+        return dataclasses.replace(self, scale=scale, entmax=False)
 
     @property
     def linked(self) -> Any:
@@ -65,9 +70,31 @@ class Setup:
     def mobility(self, w: Array) -> Array:
         """How far each weight moves for a unit of update, to first order."""
         if self.euclidean:
-            return jnp.ones_like(w)
+            return self._stretched(jnp.ones_like(w))
         mobility = self.f.mobility(self.height(w))
-        return mobility if self.linked is True else jnp.where(self.linked, mobility, 1)
+        return self._stretched(
+            mobility if self.linked is True else jnp.where(self.linked, mobility, 1)
+        )
+
+    def _stretched(self, u: Array) -> Array:
+        return u if self.scale is None else self.scale * u
+
+    def _shrunk(self, u: Array) -> Array:
+        return u if self.scale is None else u / self.scale
+
+    def _euclidean_step(self, w: Array, u: Array) -> Array:
+        domain, y = self.domain, w + self._stretched(u)
+        if self.scale is None or isinstance(domain, Rectangle):
+            return domain.project(y)
+        closed = domain.holding(y) if isinstance(domain, Open) else domain
+        fixed, start = jax.lax.stop_gradient((self, w))
+        return dataclasses.replace(self, domain=closed).shifted(
+            lambda u: closed.clip(w + self._stretched(u)),
+            lambda x: fixed._stretched(jnp.ones_like(x)),
+            lambda x: fixed._shrunk(x - start),
+            start,
+            u,
+        )
 
     def exact_step(self, w: Array, u: Array, near: Array | None = None) -> Array:
         """The mirror step f⁻¹(f(w) + u) followed by the Bregman projection.
@@ -75,13 +102,14 @@ class Setup:
         It is found sooner if `near` is a point close to it.
         """
         if self.euclidean:
-            return self.domain.project(w + u)
+            return self._euclidean_step(w, u)
         if isinstance(self.domain, Rectangle):
+            u = self._stretched(u)
             moved = self.domain.origin + translate(self.f, self.height(w), u)
             return self.domain.project(jnp.where(self.linked, moved, w + u))
         if isinstance(self.domain, Open):
             closed = dataclasses.replace(self, domain=self.domain.holding(w))
-            plain = functools.partial(self.domain.project, w + u)
+            plain = functools.partial(self._euclidean_step, w, u)
             return where_needed(~self.linked, plain, closed.exact_step(w, u, near))
         if self.entmax and isinstance(self.domain, Standard) and w.ndim == 1:
             q = self.f.link.q if isinstance(self.f.link, Tsallis) else 1.0
@@ -89,9 +117,9 @@ class Setup:
         fixed, start = jax.lax.stop_gradient((self, w))
         height, before = self.height(w), fixed.f.forward(fixed.height(start))
         return self.shifted(
-            lambda u: self.domain.origin + translate(self.f, height, u),
+            lambda u: self.domain.origin + translate(self.f, height, self._stretched(u)),
             fixed.mobility,
-            lambda x: fixed.f.forward(x - fixed.domain.origin) - before,
+            lambda x: fixed._shrunk(fixed.f.forward(x - fixed.domain.origin) - before),
             start,
             u,
             near,

@@ -4,6 +4,7 @@ from mirrorjax.optimizers._adaptive import adaptive
 from mirrorjax.optimizers._alias import dmd, eg, geg, mirror_step, mmd
 from mirrorjax.optimizers._centering import center_gradients
 from mirrorjax.optimizers._method import MirrorState
+from mirrorjax.optimizers._optimistic import optimistic
 from mirrorjax.optimizers._spectral import spectral
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "geg",
     "mirror_step",
     "mmd",
+    "optimistic",
     "spectral",
 ]

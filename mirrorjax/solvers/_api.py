@@ -1,4 +1,4 @@
-"""`solve_qp` and `minimize`."""
+"""`solve_qp`, `minimize` and `minimax`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import chex
 import jax
 
 from mirrorjax._plumbing.checks import result_check
-from mirrorjax._plumbing.inputs import as_array, as_matrix, float_dtype, is_array_like
+from mirrorjax._plumbing.inputs import as_array, as_matrix, float_dtype
 from mirrorjax._plumbing.labels import axes_of, common_labels
 from mirrorjax._plumbing.sharding import placeholder, varying, varying_axes
 from mirrorjax._plumbing.tracing import Traced, trace
@@ -16,12 +16,8 @@ from mirrorjax.geometry.internal import (
     Axis,
     Constraints,
     Region,
-    axes_for,
     by_name,
-    check_axis,
     check_domain,
-    domains_for,
-    warn_if_fixed,
 )
 from mirrorjax.links import Link
 from mirrorjax.solvers import _inputs
@@ -29,6 +25,8 @@ from mirrorjax.solvers._driver import solve
 from mirrorjax.solvers._padding import padded, trimmed
 from mirrorjax.solvers._request import MAX_STEPS, Layout, Request
 from mirrorjax.solvers._solution import Solution
+
+_MAX_GAME_STEPS = 100_000  # A game has no second-order method to finish it.
 
 
 def solve_qp(
@@ -86,7 +84,7 @@ def solve_qp(
     starts, rest = None if w0 is None else [w0], _inputs.settings(link, tol, max_steps, callback)
     request = Request(layout, True, matrix, c, starts, [domain], *rest)
     function = None if matrix is not None else (Q, (), result_check("Q", (n,)))
-    request = _with_functions(request, jax.tree.structure(0), function, constraints, labels)
+    request = _with_functions(request, [jax.tree.structure(0)], function, constraints, labels)
     if request.dense:
         request = padded(request)
     solution = solve(request, callback)
@@ -134,48 +132,83 @@ def minimize(
         >>> print(mj.minimize(lambda w: -counts @ jnp.log(w), [0.5, 0.5]).weights)
         [0.25 0.75]
     """
-    if not callable(fun):
-        raise TypeError(f"fun must be a function of the weights, got {type(fun).__name__}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}. Write args=(x,).")
-    structure: Any
-    pairs, structure = jax.tree.flatten_with_path(w0, is_leaf=is_array_like)
-    if not pairs:
-        raise ValueError(f"w0 must hold weights, such as jnp.full(n, 1 / n), got {w0!r}.")
-    names = ["w0" + jax.tree_util.keystr(path) for path, _ in pairs]
-    starts = [_inputs.as_weights(name, w) for name, (_, w) in zip(names, pairs, strict=True)]
-    domains, axis = domains_for(domain, structure.unflatten(starts)), check_axis(axis)
-    leaves = zip(domains, starts, names, strict=True)
-    axes = tuple(axes_for(one, axis, w.shape, name) for one, w, name in leaves)
-    layout = Layout(tuple(w.shape for w in starts), axes, tuple(map(float_dtype, starts)))
-    domains = [
-        _inputs.checked_domain(domains[i], layout, i, axes_of(given), names[i], starts[i])
-        for i, (_, given) in enumerate(pairs)
-    ]
-    if len(starts) > 1:
-        for leaf in zip(names, domains, layout.shapes, axes, strict=True):
-            warn_if_fixed(*leaf)
-
+    _inputs.check_function(fun, args)
+    weights = _inputs.checked_weights("w0", w0, domain, axis)
     rest = _inputs.settings(link, tol, max_steps, callback)
-    request = Request(layout, False, None, None, starts, domains, *rest)
-    function, labels = (fun, tuple(args), result_check("fun", ())), axes_of(pairs[0][1])
-    solution = solve(_with_functions(request, structure, function, constraints, labels), callback)
-    return solution._replace(weights=structure.unflatten(solution.weights))
+    request = Request(weights.layout, False, None, None, weights.arrays, weights.domains, *rest)
+    function = fun, tuple(args), result_check("fun", ())
+    request = _with_functions(request, [weights.structure], function, constraints, weights.labels)
+    solution = solve(request, callback)
+    return solution._replace(weights=weights.structure.unflatten(solution.weights))
+
+
+def minimax(
+    fun: Callable[..., Any],
+    x0: Any,
+    y0: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: chex.Numeric | None = None,
+    max_steps: int = _MAX_GAME_STEPS,
+    domain: tuple[Any, Any] | None = None,
+    callback: Callable[[int, float, float], Any] | None = None,
+    axis: Axis = (-1,),
+) -> Solution:
+    """Finds the saddle point min over x, max over y of a smooth function.
+
+    It solves zero-sum games, and losses with a kink: a worst case is a maximum over a simplex, a
+    CVaR one over a capped simplex, and an absolute value one over a box. The function must be
+    convex in x and concave in y. Then `gap` bounds the duality gap, and so the error of `value`.
+    It takes the steps of `optimistic`.
+
+    It works under `jit` and `vmap`. The weights and the value are differentiable, in both modes,
+    with respect to `args`, the domain and any arrays that the function closes over.
+
+    Args:
+        fun: A pure function `fun(x, y, *args)`, otherwise as in `minimize`.
+        x0: The start of the player who minimizes, as `w0` in `minimize`.
+        y0: That of the one who maximizes. The solution's weights are the pair (x, y).
+        args: Further arguments of `fun`.
+        tol: As in `solve_qp`. The gap is the sum of both players'. The steps grow with each digit.
+        max_steps: The step limit. A step takes one gradient.
+        domain: A pair, for x and for y, of what `minimize` takes. None is the simplex.
+        callback: As in `solve_qp`.
+        axis: As in `minimize`, for both players.
+
+    Examples:
+        >>> A, start = jnp.array([[3.0, 0.0], [0.0, 1.0]]), jnp.full(2, 0.5)
+        >>> solution = mj.minimax(lambda x, y: y @ A @ x, start, start)  # The least max(A @ x)
+        >>> print(solution.weights[0].round(4), solution.value.round(4))
+        [0.25 0.75] 0.75
+    """
+    _inputs.check_function(fun, args)
+    for_x, for_y = _inputs.as_pair(domain)
+    x = _inputs.checked_weights("x0", x0, for_x, axis)
+    y = _inputs.checked_weights("y0", y0, for_y, axis)
+    layout, rest = x.layout.against(y.layout), _inputs.settings(None, tol, max_steps, callback)
+    request = Request(layout, False, None, None, x.arrays + y.arrays, x.domains + y.domains, *rest)
+    function, players = (fun, tuple(args), result_check("fun", ())), [x.structure, y.structure]
+    solution = solve(_with_functions(request, players, function, (), []), callback)
+    return solution._replace(weights=_unflattened(players, solution.weights))
+
+
+def _unflattened(trees: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
+    return jax.tree.unflatten(jax.tree_util.treedef_tuple(trees), leaves)
 
 
 def _with_functions(
-    request: Request, structure: Any, objective: Any, constraints: Constraints, labels: list[Any]
+    request: Request, trees: list[Any], objective: Any, constraints: Constraints, labels: list[Any]
 ) -> Request:
     """The request with its constraints, and an `objective` of a function, args and a check.
 
-    The functions are traced for the types that the weights will have.
+    The functions take the weights as these `trees`, and are traced for the types they will have.
     """
 
     def completed(axes: frozenset[Any]) -> Request:
         def traced(function: Callable[..., Any], args: Any, check: Any) -> Traced:
             arrays = zip(request.layout.shapes, request.w0 or [request.c], strict=True)
             weights = [placeholder(shape, request.layout.dtype, x, axes) for shape, x in arrays]
-            return trace(function, args, structure.unflatten(weights), check)
+            return trace(function, args, _unflattened(trees, weights), check)
 
         blocks = _inputs.checked_constraints(
             constraints, request.layout, labels, lambda function, check: traced(function, (), check)

@@ -8,7 +8,8 @@ keeps it from that, the methods come to rest first. Then it has converged if
 The bound is the Frank–Wolfe gap, or the sharper one of `model_bound`. Rounding error in the
 gradient excuses nothing: along a stiff direction it is huge, whatever is left to gain along others.
 A value that is 0 to rounding, as in an exact fit, has no relative accuracy. Its bound need only be
-rounding error beside the gap at the centre.
+rounding error beside the gap at the centre. A game has no sharper bound than its gap, and its value
+is often a small difference of large terms. There the gap may also be those terms' rounding error.
 """
 
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ RUNNING = -1
 
 _NEAR = 4  # A method that ends its turn within this factor of the default goal has met it.
 _ZERO = 8  # A value of up to this many of its rounding errors cannot be told from 0.
+_WORST_REPLY = 32  # A game's gap takes the worst of all rounding errors, where its value averages.
 MODEL_ERROR = 3  # A loss that flattens out falls further than its quadratic model does.
 _FRUITFUL = 0.9  # A round of the methods must cut the residual or the error to this share.
 
@@ -104,6 +106,28 @@ def goal(problem: Problem, reference: Array) -> Goal:
     return Goal(problem.tol * reference, 1.0)
 
 
+def rounding_of(problem: Problem, c: Certificate) -> Array:
+    """That of the best value. The terms of a game's cancel unseen, so its method measures them."""
+    return c.best.rounding + c.noise if problem.is_game else c.best.rounding
+
+
+def wanted_residual(problem: Problem, c: Certificate) -> Array:
+    return goal(problem, c.reference).at(rounding_of(problem, c))
+
+
+def meets_goal(problem: Problem, c: Certificate, spent: Array | bool = False) -> Array:
+    """Once the steps are `spent`, a tiny weight may stay out of place."""
+    return jnp.where(spent, c.best.gap, c.best.residual) <= wanted_residual(problem, c)
+
+
+def allowed_error(problem: Problem, c: Certificate) -> Array:
+    """For a solve that has come to rest."""
+    best, precision = c.best, PRECISIONS[problem.centre.dtype.name]
+    zero = abs(best.value) <= _ZERO * (best.rounding + c.noise)
+    allowed = jnp.where(zero, problem.eps * c.reference, 0) + precision.accuracy * abs(best.value)
+    return allowed + _WORST_REPLY * rounding_of(problem, c) if problem.is_game else allowed
+
+
 def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Array:
     """How far the quadratic model at a point can fall, given any step d and the Hessian's product.
 
@@ -125,15 +149,16 @@ def judged(problem: Problem, c: Certificate, turn_over: Array, round_over: Array
     spent = c.steps >= problem.max_steps
 
     target = goal(problem, c.reference)
-    met = jnp.where(spent, best.gap, best.residual) <= target.at(best.rounding)
-    met |= turn_over & (best.residual <= _NEAR * precision.roundings * best.rounding)
+    met = meets_goal(problem, c, spent)
+    met |= turn_over & (best.residual <= _NEAR * precision.roundings * rounding_of(problem, c))
     # While a tiny weight is out of place, another turn may yet put it on its bound.
     at_rest = stuck | (c.resting & (best.residual <= best.gap))
-    zero = abs(best.value) <= _ZERO * (best.rounding + c.noise)
-    allowed = jnp.where(zero, problem.eps * c.reference, 0) + precision.accuracy * abs(best.value)
-    if problem.has_box and problem.tol is None:
+    if problem.is_game:  # Its method must have seen the answer, and alone tells rest from a lull.
+        met &= round_over | spent
+        at_rest = stuck = round_over & c.resting
+    elif problem.has_box and problem.tol is None:
         met &= c.resting | stuck  # Only curvature tells how far a free parameter has to go.
-    converged = (met | (at_rest & (error <= allowed))) & best.feasible
+    converged = (met | (at_rest & (error <= allowed_error(problem, c)))) & best.feasible
     # A tol below the dtype's epsilon asks for more than the dtype has.
     too_tight = problem.tol is not None and (problem.tol < problem.eps) & (best.gap > target.fixed)
     nonconvex, infeasible = c.nonconvex, False

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mirrorjax._plumbing.batching import only_where
+from mirrorjax._plumbing.batching import in_blocks, only_where
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_traced, nan_unless
 from mirrorjax._plumbing.control import Packed, pack, where_needed
@@ -32,6 +31,7 @@ from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._request import Layout, Request, pose
 from mirrorjax.solvers._solution import Solution, Status
 
+_GAMES = 1  # Of a batch that go on together. One can take 100 times the steps of another.
 _BLOCK = 16  # Instances of a batch that go on together after a dense opening.
 
 
@@ -101,6 +101,8 @@ def _run_stage(problem: Problem, stage: Stage, found: Any, listener: Listener, o
         end = _loop.run(_for_stage(problem, stage), stage, found.tree[0], listener.send).found
         return pack((end.certificate, end.trial.value))
 
+    if problem.is_game and listener.function is None:
+        return in_blocks(loop, _GAMES)(problem, found)
     if not opened:
         return loop(problem, found)
     running = found.tree[0].status == RUNNING
@@ -115,7 +117,7 @@ def _solution(problem: Problem, layout: Layout, certificate: Certificate, last: 
     gap = jnp.where(best.feasible, best.gap, jnp.inf)
     w, value, gap = (nan_unless(answered, x) for x in (best.w, best.value, gap))
     if problem.is_open:
-        value = jnp.where(certificate.endless, -jnp.inf, value)
+        value = jnp.where(certificate.endless & (not problem.is_game), -jnp.inf, value)
     w, _, value = as_optimum(
         objective, problem.domain, problem.rows, w, best.rows and best.rows.y, value
     )
@@ -133,7 +135,7 @@ def _solution(problem: Problem, layout: Layout, certificate: Certificate, last: 
 
 
 def _step_by_step(request: Request, listener: Listener) -> Solution:
-    """The loop in Python. Only `_probe` and `_curvature` are compiled again for another loss."""
+    """The loop in Python. Only `_probe`, `_stride` and `_curvature` compile for each function."""
     stages, function = plan(request, eager=request.dense), request.function
     if smooth := not request.quadratic:
         request, function = dataclasses.replace(request, function=None), jax.device_put(function)
@@ -143,17 +145,27 @@ def _step_by_step(request: Request, listener: Listener) -> Solution:
         objective, state = problem.objective, _on_the_host(packed)
         if smooth:
             objective = dataclasses.replace(objective, function=function)
+        whole = problem._replace(objective=objective)
         while state.pending or (stage.method and _loop.wants_method(stage, state)):
             if not state.pending:
-                formed = smooth and request.layout.size <= ALWAYS_FORMED
-                model = _curvature(objective, packed, memory) if formed else objective
-                packed, memory = _consult(problem._replace(objective=model), stage, packed, memory)
-            packed = _advance(problem, stage, packed, _probe(objective, packed))
+                model = _modelled(problem, whole, packed, memory)
+                packed, memory = _consult(model, stage, packed, memory)
+            probed = _stride(whole, stage, packed) if whole.is_game else _probe(objective, packed)
+            packed = _advance(problem, stage, packed, probed)
             state = _on_the_host(packed)
             listener.tell(state)
         if not state.running:
             break
     return _finish(problem, request.layout, packed)
+
+
+def _modelled(bare: Problem, whole: Problem, packed: Packed, memory: Packed) -> Problem:
+    """The problem as the method needs it: without the user's function, if that can be done."""
+    if bare.is_game:
+        return bare
+    if isinstance(whole.objective, Smooth) and whole.objective.size <= ALWAYS_FORMED:
+        return bare._replace(objective=_curvature(whole.objective, packed, memory))
+    return whole
 
 
 def _on_the_host(packed: Packed) -> _loop.State:
@@ -174,7 +186,7 @@ def _first_state(request: Request, earlier: Packed | None, stage: Stage) -> tupl
 def _local_model(objective: Smooth, packed: Packed, memory: Packed) -> DenseQuadratic:
     """A quadratic with the loss's Hessian at the iterate, which is all that the method reads."""
     found = packed.tree.found
-    w = found.iterate.w[: sum(map(math.prod, objective.shapes))]
+    w = found.iterate.w[: objective.size]
     wanted = needs_curvature(found, memory.tree)
     unused = jnp.zeros((len(w), len(w)), w.dtype)
     return DenseQuadratic(where_needed(wanted, lambda: objective.curvature_matrix(w), unused), w)
@@ -186,5 +198,6 @@ def _last_state(problem: Problem, layout: Layout, packed: Packed) -> Solution:
 
 
 _probe, _curvature = _program(_loop.probe), _program(_local_model)
+_stride = _program(_loop.stride, 1)
 _advance, _consult = _program(_loop.advance, 1), _program(_loop.consult, 1)
 _begin, _finish = _program(_first_state, 2), _program(_last_state, 1)

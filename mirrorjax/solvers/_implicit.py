@@ -4,6 +4,7 @@ On the free weights the gradient is constant within each simplex, the others fol
 and the sums follow the totals. Differentiating gives H·dw = −dg along the face, where H is the
 Hessian. That is solved in a `Scaling`, or the curvature at one tiny weight would hide all others.
 With rows, H and g are the Lagrangian's, and the step must also keep up with the rows' change.
+At a saddle point all this holds too, with an H that is indefinite.
 """
 
 import functools
@@ -14,13 +15,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.batching import in_blocks
+from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.fused import dot, reduce_together, scattered
-from mirrorjax._plumbing.krylov import conjugate_residual
+from mirrorjax._plumbing.krylov import conjugate_residual, normal_equations
 from mirrorjax._plumbing.operators import Linear
 from mirrorjax._plumbing.tracing import full_precision, push_forward
 from mirrorjax.geometry.internal import Feasible, Scaling
-from mirrorjax.solvers._objectives import Objective
+from mirrorjax.solvers._objectives import Objective, Saddle
 from mirrorjax.solvers._rows import Lagrangian, Rows
 from mirrorjax.solvers._subspace import Subspace
 
@@ -55,16 +57,17 @@ def _tangents(
 ) -> tuple[Array, Any, Array]:
     # The value moves through the objective alone, since its slope along the face is 0.
     (_, g), (d_value, d_g) = push_forward(lambda o: o.value_and_grad(w), objective, d_objective)
-    fixed, at, slopes = jax.lax.stop_gradient((objective, w, g))
+    costs = objective.own(g) if isinstance(objective, Saddle) else g
+    fixed, at, costs = jax.lax.stop_gradient((objective, w, costs))
     free, bounded, product = domain.margin(w) > 0, jax.tree.leaves(domain), objective.hessian(w)
     if bounded:  # A vertex has no free weight. The last one filled takes up any change.
-        price, vertex = domain.around(at).multiplier(slopes), domain.sum(free.astype(w.dtype)) == 0
-        free |= vertex & (g == price) & (domain.lower < domain.upper)
+        price, vertex = domain.around(at).multiplier(costs), domain.sum(free.astype(w.dtype)) == 0
+        free |= vertex & (costs == price) & (domain.lower < domain.upper)
     scaling = _equilibrated(fixed.hessian(at), jax.lax.stop_gradient(domain), free, at)
 
     shift: Any = 0.0
     if bounded:
-        on_cap = (w >= domain.upper) & ((w > domain.lower) | (g < price))
+        on_cap = (w >= domain.upper) & ((w > domain.lower) | (costs < price))
 
         def following(domain: Feasible) -> Array:
             held = jnp.where(free, 0, jnp.where(on_cap, domain.upper, domain.lower))
@@ -143,13 +146,17 @@ def _least_squares(face: _Face, b: Array) -> Array:
     b = b / size
     # Exact arithmetic would need `rank` steps. More pay only where there is no other way.
     limit = 4 * rank + 20 if len(b) <= _LARGEST_FORMED else 20 * rank + 1000
-    y, solved = conjugate_residual(_along_face(*face), b, limit.astype(jnp.int32))
+    indefinite = isinstance(face[0], Saddle)
+    iteration = normal_equations if indefinite else conjugate_residual
+    y, solved = iteration(_along_face(*face), b, limit.astype(jnp.int32))
     if len(b) <= _LARGEST_FORMED:
         # One matrix serves all the rows of a Jacobian. Several take turns, to spare memory.
         decomposed = in_blocks(
             _decomposed, lambda n, mapped: 1 if any(jax.tree.leaves(mapped[0])) else n
         )
         y = where_needed(~solved, lambda: decomposed(face, b, ~solved), y)
+    elif indefinite:  # A game's equilibrium may jump, and then it has no derivative.
+        y = nan_unless(solved, y)
     return size * face[2].project(y)
 
 

@@ -2,25 +2,32 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mirrorjax._plumbing.checks import has_shape, is_false
-from mirrorjax._plumbing.inputs import ARRAYS, as_array
+from mirrorjax._plumbing.inputs import ARRAYS, as_array, float_dtype, is_array_like
+from mirrorjax._plumbing.labels import axes_of
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry.internal import (
     FREE_PARAMETER,
+    Axis,
     Block,
     Constraints,
     Region,
+    axes_for,
     by_name,
     by_position,
+    check_axis,
     check_feasible,
     checked_blocks,
     contains,
+    domains_for,
     opened,
+    warn_if_fixed,
 )
 from mirrorjax.links import Link
 from mirrorjax.links.internal import check_usable, is_euclidean
@@ -32,6 +39,56 @@ def as_weights(name: str, w: Any) -> Any:
     if not w.size:
         raise ValueError(f"{name} must be non-empty, got shape {w.shape}.")
     return w if jnp.issubdtype(w.dtype, jnp.floating) else w.astype(float)
+
+
+class Weights(NamedTuple):
+    """A pytree of weights, taken apart."""
+
+    structure: Any
+    arrays: list[Any]
+    layout: Layout
+    domains: list[Region | None]
+    labels: list[Any]  # On the axes of the first array.
+
+
+def checked_weights(name: str, tree: Any, domain: Any, axis: Axis) -> Weights:
+    structure: Any
+    pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=is_array_like)
+    if not pairs:
+        raise ValueError(f"{name} must hold weights, such as jnp.full(n, 1 / n), got {tree!r}.")
+    names = [name + jax.tree_util.keystr(path) for path, _ in pairs]
+    arrays = [as_weights(name, w) for name, (_, w) in zip(names, pairs, strict=True)]
+    domains, axis = domains_for(domain, structure.unflatten(arrays)), check_axis(axis)
+    leaves = zip(domains, arrays, names, strict=True)
+    axes = tuple(axes_for(one, axis, w.shape, name) for one, w, name in leaves)
+    layout = Layout(tuple(w.shape for w in arrays), axes, tuple(map(float_dtype, arrays)))
+    domains = [
+        checked_domain(domains[i], layout, i, axes_of(given), names[i], arrays[i])
+        for i, (_, given) in enumerate(pairs)
+    ]
+    if len(arrays) > 1:
+        for leaf in zip(names, domains, layout.shapes, axes, strict=True):
+            warn_if_fixed(*leaf, stacklevel=4)
+    return Weights(structure, arrays, layout, domains, axes_of(pairs[0][1]))
+
+
+def check_function(fun: Any, args: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of the weights, got {type(fun).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}. Write args=(x,).")
+
+
+def as_pair(domain: Any) -> tuple[Any, Any]:
+    """The domains of a game's two players."""
+    if domain is None:
+        return None, None
+    if not isinstance(domain, tuple | list) or len(domain) != 2:
+        raise TypeError(
+            "domain must be a pair, for x and for y, as in (None, mj.Simplex(upper=0.1)); "
+            f"got {domain!r}."
+        )
+    return domain[0], domain[1]
 
 
 def checked_domain(
@@ -46,7 +103,7 @@ def checked_domain(
     if domain is not None:
         raise ValueError(
             f"{name} is outside the domain: it breaks a bound or misses the total. "
-            "Start from geometry.project(w0, domain=domain)."
+            f"Start from geometry.project({name}, domain=domain)."
         )
     raise ValueError(
         f"{name} must be non-negative and sum to 1 along axis {axes}. Clip it at 0 and divide it "

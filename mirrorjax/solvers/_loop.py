@@ -35,7 +35,9 @@ from mirrorjax.solvers._certificate import (
     judged,
     out_of_sight,
 )
-from mirrorjax.solvers._methods import Findings, Method, Proposal, Trial, gradient
+from mirrorjax.solvers._methods import Findings, Method, Proposal, Trial
+from mirrorjax.solvers._methods.gradient import Descent
+from mirrorjax.solvers._methods.optimistic import Optimism, Stride
 from mirrorjax.solvers._objectives import Probe
 from mirrorjax.solvers._points import Point, Secant, examine, improves, merit, secant
 from mirrorjax.solvers._problem import Problem
@@ -49,7 +51,7 @@ class Stage(NamedTuple):
     """Who takes turns in the loop."""
 
     survey: Survey
-    descent: gradient.Descent | None
+    descent: Descent | Optimism | None
     method: Method | None
     final: bool = True  # Any other stage ends after one turn, with a verdict or without.
     method_first: bool = False
@@ -68,7 +70,7 @@ class State(NamedTuple):
     pending: Array  # Whether the proposal has yet to be evaluated.
     visits: Array  # The evaluations so far, of which the first are the survey's.
     descending: Array  # Whether the proposal is a gradient step.
-    descent: gradient.Memory | None
+    descent: Any  # Its memory.
     reportable: Array  # Whether a callback should hear of the last evaluation.
 
     @property
@@ -82,7 +84,7 @@ def begin(problem: Problem, stage: Stage, certificate: Certificate) -> tuple[Pac
     w = stage.survey[0].locate(problem, certificate) if stage.survey else best.w
     pending = (certificate.status == RUNNING) & bool(stage.survey)
     found = Findings(certificate, best if stage.searches else None, Trial(zero, zero, no))
-    descent = stage.descent and gradient.blank(zero)
+    descent = stage.descent and stage.descent.blank(problem)
     proposal = Proposal.of(w, y=best.rows and jnp.zeros_like(best.rows.y))
     state = State(found, proposal, pending, jnp.int32(0), no, descent, no)
     return pack(state), pack(stage.method and stage.method.memory(problem))
@@ -94,9 +96,28 @@ def probe(objective: Any, packed: Packed) -> Probe:
     return objective.probe(w if y is None else w[: -len(y)], exactly=~state.running)
 
 
-def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe) -> Packed:
+def stride(problem: Problem, stage: Stage, packed: Packed) -> Stride:
+    """`probe` for a game, whose gradient steps go on for a while before a point is judged."""
+    assert isinstance(stage.descent, Optimism)
+    state = packed.tree
+    certificate, wanted = state.found.certificate, state.descending & state.pending
+    return stage.descent.evaluate(problem, state.descent, certificate, state.proposal.w, wanted)
+
+
+def _after(state: State, end: Stride) -> State:
+    """The state as if the stride's last point had been the proposal."""
+    return state._replace(
+        found=state.found._replace(certificate=state.found.certificate._replace(steps=end.steps)),
+        proposal=state.proposal._replace(w=end.w),
+        descent=state.descent._replace(play=end.play),
+    )
+
+
+def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe | Stride) -> Packed:
     """Takes in the evaluation of the proposal, and makes the next if that needs no curvature."""
     state, last_site = packed.tree, len(stage.survey) - 1
+    if isinstance(probed, Stride):
+        state, probed = _after(state, probed), probed.probed
     before, active = state.found, state.pending & state.running
     visit = jnp.where(active, state.visits, last_site + 1)
     point = examine(problem, state.proposal.w, state.proposal.y, probed)
@@ -107,13 +128,13 @@ def advance(problem: Problem, stage: Stage, packed: Packed, probed: Probe) -> Pa
     method_over = active & state.proposal.last
     round_over = method_over & stage.final
     begins = ((visit == last_site) & (not stage.method_first)) | round_over
-    step, descent = Proposal.of(point.w, last=True), None
+    step, descent = Proposal.of(point.w, last=True), state.descent
     trial = Trial(point.value, line.rise, accepted)
     iterate = before.iterate and select(accepted, point, before.iterate)
     if stage.descent is not None:
         found = Findings(certificate, select(begins, certificate.best, iterate), trial)
-        step, descent = gradient.step(
-            problem, stage.descent, state.descent, before, found, point, line, begins
+        step, descent = stage.descent.step(
+            problem, state.descent, before, found, point, line, begins
         )
     descent_over = active & state.descending & step.last
     turn_over = method_over | descent_over
@@ -163,7 +184,8 @@ def _assessed(
     better |= is_start(stage.survey, visit, point, line)
     accepted, better, line = computed_once((usable & accepted, usable & better, line))
     if problem.is_open:
-        led = (accepted | better) & old.best.feasible & (point.value < old.best.value)
+        lower = problem.is_game or point.value < old.best.value
+        led = (accepted | better) & old.best.feasible & lower
         new = new._replace(endless=old.endless | (led & out_of_sight(problem, point)))
 
     nonconvex = old.nonconvex | (usable & line.concave & stage.learns_convexity)
@@ -195,7 +217,9 @@ def run(
     """The whole loop, for a program that XLA runs by itself."""
 
     def evaluate(packed: Packed) -> Packed:
-        packed = advance(problem, stage, packed, probe(problem.objective, packed))
+        game = problem.is_game
+        probed = stride(problem, stage, packed) if game else probe(problem.objective, packed)
+        packed = advance(problem, stage, packed, probed)
         report(packed.tree)
         return packed
 

@@ -1,6 +1,7 @@
 """Objectives as pytrees whose leaves are all the arrays they depend on."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +36,10 @@ class Smooth:
     floor: Any
     ceiling: Any
     shapes: Shapes = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
 
     def value(self, w: Array) -> Array:
         return jnp.asarray(self.function(*split(w, self.shapes)), w.dtype)
@@ -81,6 +86,28 @@ class Smooth:
 
     def curvature_matrix(self, w: Array) -> Array:
         return matrix_of(self.curvature(w), w)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Saddle(Smooth):
+    """A function to minimize in the first `border` weights, and to maximize in the rest.
+
+    Its `probe` gives each player's gradient of its own loss.
+    """
+
+    border: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def minimizing(self) -> Array:
+        return jnp.arange(self.size) < self.border
+
+    def own(self, g: Array) -> Array:
+        return jnp.where(self.minimizing, g, -g)
+
+    def probe(self, w: Array, exactly: Array) -> Probe:
+        value, g = self.value_and_grad(w, exactly)
+        return Probe(value, self.own(g), None)
 
 
 @jax.tree_util.register_dataclass

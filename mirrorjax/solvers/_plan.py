@@ -24,7 +24,9 @@ from mirrorjax.solvers._methods.block_pivoting import (
 )
 from mirrorjax.solvers._methods.gradient import Descent
 from mirrorjax.solvers._methods.interior_newton import interior_newton
+from mirrorjax.solvers._methods.jolts import jolts
 from mirrorjax.solvers._methods.newton_system import LARGEST_FORMED
+from mirrorjax.solvers._methods.optimistic import Optimism
 from mirrorjax.solvers._methods.pairwise import pairwise
 from mirrorjax.solvers._methods.row_pivoting import row_pivoting
 from mirrorjax.solvers._problem import Problem
@@ -32,6 +34,13 @@ from mirrorjax.solvers._request import LARGE, Request
 from mirrorjax.solvers._survey import Site, Survey
 
 _MIRRORED = Descent(window=100, mirrored=True)
+_GAME = Stage(
+    (Site.CENTRE, Site.ASIDE, Site.FACE, Site.OFF_FACE, Site.START),
+    Optimism(),
+    jolts,
+    method_first=True,
+    ends_on_boundary=True,
+)
 _NEWTON_STEPS = 12, 50  # That a small and a large problem take.
 _QUICKLY_FACTORED = 128  # Up to this n, a factorization costs no more than a few gradient steps.
 _QUICKLY_PIVOTED = 40  # Up to this n, one weight at a time is as quick as a factorization.
@@ -39,6 +48,8 @@ _QUICKLY_PIVOTED = 40  # Up to this n, one weight at a time is as quick as a fac
 
 def plan(request: Request, eager: bool) -> tuple[Stage, ...]:
     n, warm = request.layout.size, request.w0 is not None
+    if request.layout.maximizers:
+        return (_GAME,)
     descent = Descent(_window(request))
     if request.dense:
         survey: Survey = (Site.CENTRE, Site.START) if warm else (Site.CENTRE,)

@@ -11,6 +11,7 @@ from mirrorjax.geometry.internal import Standard
 from mirrorjax.solvers._objectives import Probe, Quadratic
 from mirrorjax.solvers._problem import Problem
 
+SMALL_RESIDUAL = 256  # In rounding errors. Steps that make no headway there have met them.
 _UNEVEN = 64  # One free weight's reduced cost may be this many times the mean that makes the gap.
 _ULPS = 32  # Of error in a value or a gradient, which a user's sums can easily have.
 _BLOW_UP = 1e3  # A gradient that changes by this factor in a step has met a singularity.
@@ -90,6 +91,8 @@ def secant(problem: Problem, old: Point, new: Point, scale: Array) -> Secant:
     # Terms may have cancelled in the gradients, so only the first half of their digits is trusted.
     doubt = eps**0.5 * (scale * length + before + after)
     doubt += _ULPS * (old.rounding + new.rounding) * ratio(length, norm)
+    if problem.is_game:  # Its value says nothing of progress. Its gradients must be monotone.
+        return Secant(slope, curvature, jnp.zeros_like(slope), curvature < -doubt)
     if isinstance(problem.objective, Quadratic):
         return Secant(slope, curvature, trapezoid, curvature < -doubt)
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from mirrorjax.geometry.internal import Feasible, Open, Rectangle, Standard, parts_of
 from mirrorjax.links.internal import MirrorMap
+from mirrorjax.solvers._objectives import Saddle
 from mirrorjax.solvers._rows import Rows
 
 
@@ -36,6 +37,10 @@ class Problem(NamedTuple):
         if isinstance(self.domain, Standard):
             return self.centre != 0
         return self.domain.lower < self.domain.upper
+
+    @property
+    def is_game(self) -> bool:
+        return isinstance(self.objective, Saddle)
 
     @property
     def has_box(self) -> bool:

@@ -31,11 +31,12 @@ from mirrorjax.geometry.internal import (
 )
 from mirrorjax.links import Link
 from mirrorjax.links.internal import MirrorMap, check_usable
-from mirrorjax.solvers._objectives import Quadratic, RawQuadratic, Smooth, SparseQuadratic
+from mirrorjax.solvers._objectives import Quadratic, RawQuadratic, Saddle, Smooth, SparseQuadratic
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._rows import Rows, posed_rows
 
 MAX_STEPS = 10_000
+PUSH = 1 / 4  # Of the margin. A centred push is at most twice that, and so stays well inside.
 LARGE = 1024  # From this n on, a dense Q is not symmetrized unless that proves necessary.
 
 
@@ -45,6 +46,12 @@ class Layout(NamedTuple):
     shapes: Shapes
     axes: tuple[Axes, ...]
     dtypes: tuple[Any, ...]
+    maximizers: int = 0  # In a game, how many arrays at the end belong to the second player.
+
+    def against(self, other: "Layout") -> "Layout":
+        """Those of a game, in which the other's are the second player's."""
+        fields = self.shapes + other.shapes, self.axes + other.axes, self.dtypes + other.dtypes
+        return Layout(*fields, maximizers=len(other.shapes))
 
     @property
     def size(self) -> int:
@@ -148,11 +155,14 @@ def _centre(domain: Domain, zero: Array, exactly: bool) -> Array:
 
 def _aside(domain: Feasible, centre: Array) -> Array:
     inner = domain.interior(centre)
-    margin = domain.around(inner).margin(inner)
-    push = margin * scattered(inner)
-    push -= margin * ratio(domain.sum(push), domain.sum(margin))
-    # A push is at most twice the margin, so a quarter of it stays well inside.
-    return centre + domain.local(inner + push / 4 - centre, centre)
+    push = pushed(domain, domain.around(inner).margin(inner))
+    return centre + domain.local(inner + push - centre, centre)
+
+
+def pushed(domain: Feasible, margin: Array, seed: Array | int = 0) -> Array:
+    """A step in no special direction that keeps the sums, and each weight within its margin."""
+    push = margin * scattered(margin, seed)
+    return PUSH * (push - margin * ratio(domain.sum(push), domain.sum(margin)))
 
 
 def _without_padding(objective: Quadratic, size: Array) -> tuple[Quadratic, Array]:
@@ -187,7 +197,10 @@ def _smooth(layout: Layout, domain: Feasible, function: Traced) -> Smooth:
 
     floor = domain.lower + step(domain.lower)
     ceiling = jnp.maximum(domain.upper - step(domain.upper), floor)
-    return Smooth(function, floor, ceiling, layout.shapes)
+    if not layout.maximizers:
+        return Smooth(function, floor, ceiling, layout.shapes)
+    border = sum(map(math.prod, layout.shapes[: -layout.maximizers]))
+    return Saddle(function, floor, ceiling, layout.shapes, border)
 
 
 def _onto_domain(w: Array, region: Region | None, domain: Any, dtype: Any) -> Array:

@@ -42,14 +42,16 @@ _MESSAGES = {
     Status.NON_FINITE: (
         "Met non-finite data. Check the objective and its gradient for NaN or infinity, and that "
         "w0 is in the domain, the domain is not empty, and tol and the link are in range. If only "
-        "the value is infinite, it is too large for the dtype of the weights: use a wider one."
+        "the value is infinite, it is too large for the dtype of the weights: use a wider one. "
+        "For minimax, a free parameter may also have grown without end: bound it."
     ),
     Status.NEGATIVE_CURVATURE: (
         "Met negative curvature: the objective is not convex. The weights are the best point "
         "found. If `gap` is near 0 they are a stationary point, perhaps only a local minimum, so "
         "try other starts. For solve_qp, make Q positive semi-definite, for instance by adding a "
         "multiple of the identity. A constraint's function must be convex if it has an upper "
-        "bound, and concave if it has a lower one; else the weights need not even meet it."
+        "bound, and concave if it has a lower one; else the weights need not even meet it. For "
+        "minimax, fun must be convex in x and concave in y."
     ),
     Status.INFEASIBLE: (
         "The constraints are infeasible: no weights in the domain meet them all. Loosen or drop "
@@ -68,13 +70,14 @@ _UNMET = (
 _TIGHT = "Stalled at rounding error before meeting the tolerance. Loosen tol."
 _KINK = (
     "Stalled with a gap far above rounding error. The likely cause is a kink in the loss, as from "
-    "abs, max or a norm: smooth it. If the loss is smooth, rescale its data or weaken its penalty."
+    "abs, max or a norm: write it as a maximum over weights for mj.minimax, or smooth it. If the "
+    "loss is smooth, rescale its data or weaken its penalty."
 )
 _STIFF = (
     "Stalled with a gap larger than the value. The likely cause is a stiff penalty, data in very "
     "different units or a very loose bound: rescale the data, or tighten the bound. A kink in the "
-    "loss, as from abs, max or a norm, does this too: smooth it. On an unbounded domain, the loss "
-    "may be unbounded below."
+    "loss, as from abs, max or a norm, does this too: write it as a maximum over weights for "
+    "mj.minimax, or smooth it. On an unbounded domain, the loss may be unbounded below."
 )
 _WIDER = " Rounding error is smaller in float64: jax.config.update('jax_enable_x64', True)."
 
@@ -94,7 +97,7 @@ def _message(status: int, value: float, gap: float, precision: str) -> str:
 
 @serializable
 class Solution(NamedTuple):
-    """The result of `solve_qp` or `minimize`.
+    """The result of `solve_qp`, `minimize` or `minimax`.
 
     Attributes:
         weights: The best point found. A weight at a bound equals it exactly, wherever the loss
@@ -103,6 +106,7 @@ class Solution(NamedTuple):
         gap: The Frank–Wolfe gap, w·g − min v·g over the domain. For a convex objective,
             value − optimum ≤ gap. With constraints it is the Lagrangian's, and infinite unless
             the weights meet them. Where the domain is unbounded, v ranges only near the weights.
+            For `minimax` it is the sum of the players' gaps, and |value − optimum| ≤ gap.
         steps: The steps taken.
         status: A `Status`, as an integer.
         converged: Whether the gap meets the tolerance or, where rounding error keeps it from that,

@@ -5,6 +5,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._plumbing.fused import ratio, scattered
 from mirrorjax.geometry.internal import Standard
 from mirrorjax.solvers._certificate import Certificate
 from mirrorjax.solvers._points import Point, Secant
@@ -16,11 +17,23 @@ _STATIONARY = 4  # A gap of up to this many rounding errors shows no way down.
 class Site(enum.Enum):
     CENTRE = enum.auto()  # Its gap is the reference.
     ASIDE = enum.auto()  # In case the centre is the optimum, a maximum, or not finite.
+    FACE = enum.auto()  # The centre, with about half of the weights that may be 0 set to that.
+    OFF_FACE = enum.auto()  # A hair away. The two show whether the gradient is singular at 0.
     START = enum.auto()
     BEST = enum.auto()  # That of an earlier stage.
 
     def locate(self, problem: Problem, certificate: Certificate) -> Array:
+        if self in (Site.FACE, Site.OFF_FACE):
+            face = _face(problem)
+            return face if self is Site.FACE else face + problem.eps * (problem.centre - face)
         return certificate.best.w if self is Site.BEST else getattr(problem, self.name.lower())
+
+
+def _face(problem: Problem) -> Array:
+    domain, centre = problem.domain.around(problem.centre), problem.centre
+    lots = scattered(centre)
+    drawn = lots < ratio(domain.sum(lots), domain.sum(jnp.ones_like(lots)))
+    return domain.rebalanced(jnp.where(drawn & (domain.lower == 0), 0, centre))
 
 
 Survey = tuple[Site, ...]

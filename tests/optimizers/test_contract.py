@@ -31,6 +31,10 @@ def picking(learning_rate, q=None, axis=(-1,)):
     return mj.spectral(axis=axis)
 
 
+def optimistic(learning_rate, q=0.25, axis=(-1,)):
+    return mj.optimistic(q, axis=axis)
+
+
 def adaptive(learning_rate, q=0.25, axis=(-1,)):
     return mj.adaptive(learning_rate, q, axis=axis)
 
@@ -47,8 +51,9 @@ OPTIMIZERS |= {
     f"{f.__name__}_bregman": slow(f, projection="bregman") for f in (mj.geg, mj.dmd, mj.mmd)
 }
 OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral), "adaptive": slow(adaptive)}
+OPTIMIZERS |= {"optimistic": slow(optimistic)}
 OPTIMIZERS |= {"geg_capped": slow(mj.geg, domain=mj.Simplex(upper=1.0))}
-FINDS_ITS_RATE = picking, spectral, adaptive
+FINDS_ITS_RATE = picking, spectral, adaptive, optimistic
 pytestmark = pytest.mark.parametrize("make", list(OPTIMIZERS.values()), ids=OPTIMIZERS)
 
 START = np.array([0.125, 0.25, 0.125, 0.5])

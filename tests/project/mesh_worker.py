@@ -25,6 +25,7 @@ OPTIMIZERS = [
     optax.chain(mj.center_gradients(), optax.sgd(0.5), mj.mirror_step(links.Euler(0.5, -0.2))),
     mj.spectral(),
     mj.adaptive(),
+    mj.optimistic(),
 ]
 
 
@@ -115,6 +116,18 @@ def constraints_in_shard_map():
     mapped = jax.shard_map(both, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
     expected = (UNIFORM + (TARGETS - TARGETS.mean(1, keepdims=True)) / 10)[:4]
     assert_allclose(jax.jit(mapped)(put(TARGETS[:4], "x")), [expected] * 2, atol=1e-9)
+
+
+def games_in_shard_map():
+    def nearest_by_duality(target):
+        def fun(w, y):
+            return y @ (w - target) - y @ y / 2
+
+        return mj.minimax(fun, UNIFORM[0], np.zeros(8), domain=(None, mj.Box())).weights[0]
+
+    batch = jax.vmap(nearest_by_duality)
+    mapped = jax.shard_map(batch, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    assert_allclose(jax.jit(mapped)(put(TARGETS, "x")), PROJECTIONS, atol=1e-9)
 
 
 def derivative_in_shard_map():

@@ -22,6 +22,7 @@ def test_every_script_imports():
         "specialists": 2,
         "mixtures": 1,
         "constraints": 4,
+        "games": 3,
         "soak": 3,
         "first": 2,
     }.items(),

@@ -128,6 +128,7 @@ def test_a_custom_vjp_whose_forward_rule_calls_the_function():
         "batch_on_an_explicit_mesh",
         "batch_in_shard_map",
         "constraints_in_shard_map",
+        "games_in_shard_map",
         "derivative_in_shard_map",
         "weights_on_an_explicit_mesh",
     ],
@@ -169,6 +170,7 @@ def test_solvers_export_with_a_symbolic_batch():
     [
         mj.spectral(),
         mj.adaptive(),
+        pytest.param(mj.optimistic(), marks=pytest.mark.slow),
         optax.chain(mj.center_gradients(), mj.dmd(1.0, domain=mj.Simplex(upper=0.5))),
     ],
 )

@@ -163,6 +163,21 @@ def test_stored_state_of_several_simplices_goes_on_to_the_optimum(name, optimize
     assert_allclose(jax.lax.fori_loop(0, 1000, step, start)[0]["w"], target, atol=2e-3)
 
 
+@pytest.mark.usefixtures("default_jax")
+def test_stored_game_resumes():
+    stored = json.loads((STORED / "checkpoint_v1_game.json").read_text())
+    optimizer, A = mj.optimistic(), jnp.array([[3.0, 0, 1], [0, 1, 0]])
+
+    def step(_, carry):
+        (x, y), state = carry
+        updates, state = optimizer.update((A @ y, -x @ A), state, (x, y))
+        return optax.apply_updates((x, y), updates), state
+
+    start = restored(stored["step 10"], optimizer, (jnp.full(2, 1 / 2), jnp.full(3, 1 / 3)))
+    found = jax.lax.fori_loop(0, 5, step, start)[0]
+    assert_allclose(jnp.concatenate(found), stored["step 15"], atol=1e-5)
+
+
 def test_stored_result_file_opens(tmp_path, capsys):
     assert main(["report", str(STORED / "results_v1.json"), "--plot", str(tmp_path / "a.svg")]) == 0
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("DMD"))

@@ -36,6 +36,7 @@ def test_a_kink_is_named(data, dtype):
         lambda w: w @ S @ w + 0.015 * jnp.sum(abs(w - 0.05)), np.full(20, 0.05, dtype)
     )
     assert solution.status == Status.STALLED and "likely cause is a kink" in solution.message
+    assert "mj.minimax" in solution.message
     assert ("float64" in solution.message) == (dtype == np.float32)
 
 

@@ -1,0 +1,172 @@
+"""`optimistic`, and the state in which it keeps the rule's memory."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import chex
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from mirrorjax._plumbing.checks import nan_unless
+from mirrorjax._plumbing.control import select
+from mirrorjax._plumbing.export import serializable
+from mirrorjax.geometry.internal import Axes, Axis
+from mirrorjax.links import Link
+from mirrorjax.optimizers._alias import choose_link
+from mirrorjax.optimizers._method import Block
+from mirrorjax.optimizers._optimistic import rule
+from mirrorjax.optimizers._optimistic.rule import Epoch, Play, Player, Sample
+from mirrorjax.optimizers._rules import centred
+from mirrorjax.optimizers._slicewise import per_slice
+from mirrorjax.optimizers._transform import transformation
+
+
+@serializable
+class OptimisticState(NamedTuple):
+    """The state of `optimistic`. Every field but `count` is a pytree like the weights.
+
+    An epoch is the steps since the last restart. Gradients are kept less their mean, and over 4.
+
+    Attributes:
+        count: The number of steps taken.
+        weights: As in `MirrorState`.
+        rounded: As in `MirrorState`.
+        rate: For each simplex, 4 times the rate of its last step. It is 0 until there is a slope.
+        scale: Multiplies it, for each weight.
+        unrest: Each weight's share of the change in its simplex's gradient, summed over all steps.
+        last: The point from which the last step went.
+        last_gradient: The gradient there.
+        anchor: The point at which the epoch began.
+        anchor_gradient: The gradient there.
+        drift: The epoch's mean point, less `anchor`.
+        gradient_drift: Its mean gradient, less `anchor_gradient`.
+        steps: Its length. Each simplex holds a copy of this field and of the next two.
+        span: The sum of its rates, in units of the last.
+        gap: A quarter of the gap at its anchor.
+    """
+
+    count: Array  # type: ignore[assignment]  # The name optax uses, though tuples have one too.
+    weights: optax.Params
+    rounded: optax.Params
+    rate: Any
+    scale: Any
+    unrest: Any
+    last: Any
+    last_gradient: Any
+    anchor: Any
+    anchor_gradient: Any
+    drift: Any
+    gradient_drift: Any
+    steps: Any
+    span: Any
+    gap: Any
+
+
+def optimistic(
+    q: chex.Numeric | None = None,
+    *,
+    link: Link | None = None,
+    axis: Axis = (-1,),
+    domain: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Mirror descent for games, with nothing to tune, for exact gradients.
+
+    `params` holds all players, and each passes the gradient of its own loss: one who maximizes
+    passes minus the gradient. With s and y the last change in the weights and in the gradients,
+    it steps along
+
+    $$
+    \\eta_t \\, g_t + \\eta_{t-1} \\, y, \\qquad
+    \\eta_t \\le 0.45 \\, \\frac{\\lVert s \\rVert}{\\lVert y \\rVert}.
+    $$
+
+    Now and then it restarts from the mean of its recent points, and rescales the steps of each
+    simplex and each weight. In a zero-sum game that is convex–concave, `params` itself converges
+    to an equilibrium, so there is no average to keep. Noise in the gradients brings it to a halt.
+
+    Args:
+        q: Short for `link=Tsallis(q)`. With neither, q is 0, which makes exact zeros. If a loss
+            holds the logarithm of a weight, as an entropy does, pass 1.
+        link: Any link that `geg` takes, or a `Dual` one.
+        axis: The axis or axes of one simplex.
+        domain: As in `spectral`.
+
+    Examples:
+        >>> A = jnp.array([[3.0, 0.0], [0.0, 1.0]])  # What the first player pays the second
+        >>> optimizer, (x, y) = mj.optimistic(), (jnp.full(2, 0.5), jnp.full(2, 0.5))
+        >>> state = optimizer.init((x, y))
+        >>> for _ in range(100):
+        ...     updates, state = optimizer.update((A @ y, -x @ A), state, (x, y))
+        ...     x, y = optax.apply_updates((x, y), updates)
+        >>> print(x.round(3), y.round(3))
+        [0.25 0.75] [0.25 0.75]
+
+    References:
+        Malitsky and Tam, *A forward-backward splitting method for monotone inclusions without
+        cocoercivity*, 2020.
+
+        Applegate and others, *Practical large-scale linear programming using primal-dual hybrid
+        gradient*, 2021.
+    """
+    return transformation(_Optimistic(), choose_link(q, link, 0.0), 1.0, axis, domain)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Optimistic:
+    State: ClassVar[Any] = OptimisticState
+    joint: ClassVar[bool] = True
+    needs_bounds: ClassVar[bool] = False
+
+    def start(self, link: Link, w: Array, axes: Axes) -> tuple[Array, ...]:
+        # Each field gets a buffer of its own, so that the state can be donated.
+        samples = (Sample(jnp.zeros_like(w), jnp.zeros_like(w)) for _ in range(3))
+        player = Player(per_slice(w, axes), jnp.ones_like(w), jnp.zeros_like(w), *samples)
+        return _stored(player, Epoch(*(per_slice(w, axes) for _ in Epoch._fields)))
+
+    def clock(self, count: Array, rate_at: optax.Schedule, params: optax.Params) -> Array:
+        return jnp.maximum(count, 1)
+
+    def step(self, blocks: list[Block], clock: Array) -> list[tuple[Array, Any]]:
+        setups = [b.setup for b in blocks]
+        samples = list(map(_sample, blocks))
+        old = _restored(blocks)
+        play = rule.observed(setups, old, samples, clock)
+        play = rule.restarted(setups, play, rule.gap(setups, samples), clock)
+        begun = jnp.stack([jnp.any(p.rate > 0) for p in old.players]).any()
+        play = select(begun, play, rule.begin(setups, samples))
+
+        results = []
+        for block, w, player in zip(blocks, rule.moved(setups, play), play.players, strict=True):
+            finite = jnp.all(jnp.isfinite(block.g), block.setup.domain.axes, keepdims=True)
+            zero = jnp.zeros_like(player.rate)
+            epoch = Epoch(*(zero + x.astype(zero.dtype) for x in play.epoch))
+            results.append((nan_unless(finite, w), _stored(player, epoch)))
+        return results
+
+
+def _sample(block: Block) -> Sample:
+    above, _ = centred(block.setup.domain, block.w, block.g, jnp.ones_like(block.w, bool))
+    return rule.sample(block.setup, block.w, above)
+
+
+def _stored(player: Player, epoch: Epoch) -> tuple[Array, ...]:
+    return (
+        player.rate,
+        player.scale,
+        player.unrest,
+        *player.last,
+        *player.anchor,
+        *player.drift,
+        *epoch,
+    )
+
+
+def _restored(blocks: list[Block]) -> Play:
+    players, epochs = [], []
+    for block in blocks:
+        rate, scale, unrest, *arrays, steps, span, gap = block.memory
+        players.append(Player(rate, scale, unrest, *map(Sample, arrays[::2], arrays[1::2])))
+        epochs.append(Epoch(steps, span, gap))
+    widest = max(epochs, key=lambda epoch: epoch.gap.dtype.itemsize)
+    return Play(players, [], Epoch(*map(jnp.max, widest)))
