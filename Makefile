@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow test-bench lint docs bench-env
+.PHONY: demo test test-slow test-exhaustive lint docs bench-env
 
 demo: $(VENV)/has-library  ## Race the paper's three methods and the one with nothing to tune
 	$(BIN)/mirrorjax benchmark --methods eg geg dmd spectral
@@ -12,10 +12,10 @@ test: $(VENV)/has-test  ## The quick tests
 	$(PYTEST)
 
 test-slow: $(VENV)/has-test $(VENV)/has-bench $(VENV)/has-notebooks  ## The library's other tests
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
 
-test-bench: $(VENV)/has-test $(VENV)/has-bench  ## Each benchmark in quick mode
-	$(PYTEST) -m bench
+test-exhaustive: $(VENV)/has-test $(VENV)/has-bench  ## What CI has no time for
+	$(PYTEST) -m exhaustive
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -41,6 +41,7 @@ nav:
       - optimizers.md
       - bounds.md
       - constraints.md
+      - games.md
       - choosing.md
       - jax.md
       - migrating.md
@@ -57,6 +58,7 @@ nav:
       - notebooks/5_kernel_coreset.md
       - notebooks/6_mixture_likelihood.md
       - notebooks/7_calibration.md
+      - notebooks/8_games.md
   - Reference:
       - api.md
       - performance.md

@@ -57,9 +57,11 @@ def _tangents(
 ) -> tuple[Array, Any, Array]:
     # The value moves through the objective alone, since its slope along the face is 0.
     (_, g), (d_value, d_g) = push_forward(lambda o: o.value_and_grad(w), objective, d_objective)
-    costs = objective.own(g) if isinstance(objective, Saddle) else g
-    fixed, at, costs = jax.lax.stop_gradient((objective, w, costs))
-    free, bounded, product = domain.margin(w) > 0, jax.tree.leaves(domain), objective.hessian(w)
+    fixed, at, costs = jax.lax.stop_gradient((objective, w, g))
+    free = domain.margin(w) > 0
+    if isinstance(objective, Saddle):
+        costs, free = objective.own(costs), domain.margin(w) > objective.trace(domain.around(at))
+    bounded, product = jax.tree.leaves(domain), objective.hessian(w)
     if bounded:  # A vertex has no free weight. The last one filled takes up any change.
         price, vertex = domain.around(at).multiplier(costs), domain.sum(free.astype(w.dtype)) == 0
         free |= vertex & (costs == price) & (domain.lower < domain.upper)

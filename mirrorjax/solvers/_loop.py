@@ -9,6 +9,8 @@
         ask the second-order method for a proposal                                (`consult`)
     until there is a verdict
 
+In a game the gradient steps come a `stride` at a time, in the place of `probe`.
+
 XLA compiles the inner loop into a single kernel as long as it holds no factorization.
 """
 

@@ -12,7 +12,7 @@ from mirrorjax._plumbing.control import while_loop
 from mirrorjax._plumbing.fused import dot, ratio
 from mirrorjax._plumbing.operators import Linear, matrix_of
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry.internal import Shapes, split
+from mirrorjax.geometry.internal import Feasible, Shapes, split
 
 
 class Probe(NamedTuple):
@@ -101,6 +101,10 @@ class Saddle(Smooth):
     @property
     def minimizing(self) -> Array:
         return jnp.arange(self.size) < self.border
+
+    def trace(self, domain: Feasible) -> Array | float:
+        """A weight that counts as 0. Multiplicative steps never go far below half of it."""
+        return 2 * float(jnp.finfo(self.floor.dtype).eps) ** 2 * domain.mass
 
     def own(self, g: Array) -> Array:
         return jnp.where(self.minimizing, g, -g)

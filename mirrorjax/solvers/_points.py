@@ -60,7 +60,8 @@ def _examined(problem: Problem, w: Array, probe: Probe) -> Point:
         mean = ratio(domain.sum(margin * g), domain.sum(margin), price)
     value, reduced = [value, *values][-1], g - price
     shares = domain.complementarity(w, reduced)
-    pull = jnp.where(shares > 0, abs(reduced) * domain.width, 0)
+    excused = problem.objective.trace(domain) * jnp.maximum(reduced, 0) if problem.is_game else 0
+    pull = jnp.where(shares > excused, abs(reduced) * domain.width, 0)
     gap, strongest = reduce_together([shares], [-pull])
     gap = jnp.where(jnp.isfinite(gap) & jnp.isfinite(value), gap, jnp.nan)
     residual = jnp.maximum(gap, -strongest / _UNEVEN)
@@ -92,6 +93,8 @@ def secant(problem: Problem, old: Point, new: Point, scale: Array) -> Secant:
     doubt = eps**0.5 * (scale * length + before + after)
     doubt += _ULPS * (old.rounding + new.rounding) * ratio(length, norm)
     if problem.is_game:  # Its value says nothing of progress. Its gradients must be monotone.
+        # The two may have lost different means, and s sums to 0 only to rounding.
+        doubt += _ULPS * eps * dot(abs(new.w), abs(new.gradient - old.gradient))
         return Secant(slope, curvature, jnp.zeros_like(slope), curvature < -doubt)
     if isinstance(problem.objective, Quadratic):
         return Secant(slope, curvature, trapezoid, curvature < -doubt)

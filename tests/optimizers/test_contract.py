@@ -39,16 +39,16 @@ def adaptive(learning_rate, q=0.25, axis=(-1,)):
     return mj.adaptive(learning_rate, q, axis=axis)
 
 
-def slow(make, **options):
-    return pytest.param(
-        functools.partial(make, **options) if options else make, marks=pytest.mark.slow
-    )
+def slow(make, marks=pytest.mark.slow, **options):
+    return pytest.param(functools.partial(make, **options) if options else make, marks=marks)
 
 
 OPTIMIZERS = {"eg": eg, "geg": mj.geg, "dmd": mj.dmd}
 OPTIMIZERS |= {"mmd": slow(mj.mmd), "mirror_step": slow(sgd_then_mirror)}
+OPTIMIZERS |= {"dmd_bregman": slow(mj.dmd, projection="bregman")}
 OPTIMIZERS |= {
-    f"{f.__name__}_bregman": slow(f, projection="bregman") for f in (mj.geg, mj.dmd, mj.mmd)
+    f"{f.__name__}_bregman": slow(f, pytest.mark.exhaustive, projection="bregman")
+    for f in (mj.geg, mj.mmd)
 }
 OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral), "adaptive": slow(adaptive)}
 OPTIMIZERS |= {"optimistic": slow(optimistic)}

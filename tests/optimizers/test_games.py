@@ -73,6 +73,17 @@ def test_short_sales_against_capped_weights(rng):
 
 
 @pytest.mark.slow
+def test_it_stays_at_equilibria_on_vertices_and_with_ties(rng):
+    payoffs = rng.normal(size=(40, 3, 8)).round().astype("float32")
+    start = tuple(games.uniform(n).astype("float32") for n in (3, 8))
+    optimizer = mj.optimistic(domain=(None, mj.Simplex(upper=0.25)))
+    paths = jax.jit(jax.vmap(lambda A: matrix_path(optimizer, A, start, 10_000)))(payoffs)
+    x, y = (np.asarray(w)[:, 2000:] for w in paths)
+    worst, best = np.sort(x @ payoffs)[..., -4:].mean(-1), (y @ payoffs.swapaxes(1, 2)).min(-1)
+    assert np.max(worst - best) < 1e-4
+
+
+@pytest.mark.slow
 def test_players_as_the_rows_of_one_array_who_start_at_rest():
     wins = np.array([[0.0, 1, -2], [-1, 0, 3], [2, -3, 0]])
 

@@ -161,8 +161,12 @@ def test_inject_hyperparams_takes_a_link():
     assert_allclose(steps(injected, w, g), steps(mj.dmd(0.5, link=link), w, g))
 
 
+def case(*values, exhaustive):
+    return pytest.param(*values, marks=[pytest.mark.exhaustive] if exhaustive else [])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [case(x, exhaustive=i % 2) for i, x in enumerate(FAMILIES)])
 def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
     # Each rate moves a weight of 1/k about as far as gradient descent at rate 1 would.
     primal = [FAMILIES[name].link] if name in PRIMAL else []
@@ -176,7 +180,8 @@ def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
 @pytest.mark.parametrize(
     ("name", "rule", "projection"),
     [
-        (name, rule, ("rescale", "bregman")[(i + j) % 2])  # Each link and each rule meets both.
+        # Each link and each rule meets both projections.
+        case(name, rule, ("rescale", "bregman")[(i + j) % 2], exhaustive=(i // 2 + j) % 2)
         for i, name in enumerate(FAMILIES)
         for j, rule in enumerate(("geg", "mmd", "dmd", "dual mmd"))
         if name in PRIMAL or rule.startswith("d")

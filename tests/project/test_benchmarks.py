@@ -27,7 +27,7 @@ def test_every_script_imports():
         "first": 2,
     }.items(),
 )
-@pytest.mark.bench
+@pytest.mark.exhaustive
 def test_speed_benchmarks_run(script, tables, data):
     assert run(sys.executable, "-m", f"bench.{script}", "--quick").count("\n|--") == tables
 
@@ -35,7 +35,7 @@ def test_speed_benchmarks_run(script, tables, data):
 @pytest.mark.parametrize(
     ("script", "reports", "figures"), [("paper", 7, 5), ("beyond", 4, 0), ("race", 2, 1)]
 )
-@pytest.mark.bench
+@pytest.mark.exhaustive
 def test_experiments_run_and_resume(script, reports, figures, tmp_path, data):
     command = sys.executable, "-m", f"bench.{script}", "--quick", "--out", tmp_path
     run(*command)

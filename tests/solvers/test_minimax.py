@@ -88,6 +88,15 @@ def test_known_answers_on_real_returns_in_float32(data):
 
 
 @pytest.mark.slow
+def test_small_games_with_ties_and_caps_that_add_up_to_the_total(rng):
+    payoffs, start = rng.normal(size=(100, 2, 4)).round(), (games.uniform(2), games.uniform(4))
+    options = {"domain": (None, mj.Simplex(upper=0.5))}
+    found = jax.vmap(lambda A: mj.minimax(games.payoff, *start, args=(A,), **options))(payoffs)
+    assert found.converged.all()
+    assert_allclose(found.value, [game_value(x, cap=0.5) for x in payoffs], atol=1e-12)
+
+
+@pytest.mark.slow
 def test_entropies_give_the_logit_equilibrium_with_its_derivative():
     def weights(heat):
         def fun(x, y):

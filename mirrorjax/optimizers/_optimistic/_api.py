@@ -131,7 +131,7 @@ class _Optimistic:
         setups = [b.setup for b in blocks]
         samples = list(map(_sample, blocks))
         old = _restored(blocks)
-        play = rule.observed(setups, old, samples, clock)
+        play = rule.observed(setups, old, samples, clock, rule.is_pinned(setups, old, samples))
         play = rule.restarted(setups, play, rule.gap(setups, samples), clock)
         begun = jnp.stack([jnp.any(p.rate > 0) for p in old.players]).any()
         play = select(begun, play, rule.begin(setups, samples))

@@ -27,6 +27,7 @@ _SAFE = 0.45  # The step converges while η·‖y‖/‖s‖ is below ½.
 _FIRST_STEP = 0.1  # As a fraction of the weights' own length.
 _LEAST_STAKE = 1e-2  # A gradient that starts out flatter than this, beside all, will not stay so.
 _DEEPEST_CUT = 1e-3  # Of the rates in one step, so that one outlier cannot freeze them.
+_JITTER = 3 / 4  # A move within ε to this power may be rounding error that the step has magnified.
 _SUFFICIENT = 0.2  # An epoch ends when the gap has fallen to this share,
 _OVERDUE = 0.36  # or when it holds this share of all steps so far.
 _SHORTEST_EPOCH = 4  # Fewer steps tell too little to tune the metric by.
@@ -113,7 +114,13 @@ def sample(geometry: Geometry, w: Array, g: Array) -> Sample:
     return Sample(w, g - _each(geometry, ratio(moment, mass)))
 
 
-def observed(geometries: Geometries, play: Play, samples: Sequence[Sample], count: Array) -> Play:
+def observed(
+    geometries: Geometries,
+    play: Play,
+    samples: Sequence[Sample],
+    count: Array,
+    pinned: Array | bool = False,
+) -> Play:
     """The play after step number `count`, which led to these samples."""
     old, sides = play.epoch, list(zip(geometries, play.players, samples, strict=True))
     ways, answers, changes = zip(*(_secant(g, p, p.last, x) for g, p, x in sides), strict=True)
@@ -121,13 +128,14 @@ def observed(geometries: Geometries, play: Play, samples: Sequence[Sample], coun
     # After a restart the last gradient is a mean, which is exact only in a bilinear game.
     measured = (old.steps > 0) & (way > 0)
     limit = jnp.where(measured, _SAFE * root(ratio(way, answer, jnp.inf)), jnp.inf)
-    factor = jnp.clip(limit, _DEEPEST_CUT, 1 + jax.lax.rsqrt(_like(count, way)))
+    growth = jnp.where(pinned, 1, 1 + jax.lax.rsqrt(_like(count, way)))
+    factor = jnp.clip(limit, _DEEPEST_CUT, growth)
     span = old.span / factor + 1
 
     players, corrections = [], []
     for (geometry, p, x), change in zip(sides, changes, strict=True):
         y, share = x.g - p.last.g, _like(1 / span, x.w)
-        largest = float(jnp.finfo(y.dtype).max) ** 0.9  # Where nothing moves, rates grow for ever.
+        largest = float(jnp.finfo(y.dtype).max) ** 0.9  # In a flat game, rates grow for ever.
         rate = jnp.minimum(p.rate * _like(factor, y), largest)
         unrest = p.unrest + abs(y) * _each(geometry, ratio(1.0, change))
         offset = jax.tree.map(jnp.subtract, x, p.anchor)
@@ -135,6 +143,23 @@ def observed(geometries: Geometries, play: Play, samples: Sequence[Sample], coun
         players.append(p._replace(rate=rate, unrest=unrest, last=x, drift=drift))
         corrections.append(_push(geometry, p.rate, y))
     return Play(players, corrections, Epoch(old.steps + 1, span, old.gap))
+
+
+def is_pinned(geometries: Geometries, play: Play, samples: Sequence[Sample]) -> Array:
+    """Whether the bounds hold the weights still, against steps longer than the weights themselves.
+
+    The rates must then stop growing, or a run that goes on after it has converged would reach
+    rates at which rounding errors throw it off.
+    """
+
+    def excesses(geometry: Geometry, p: Player, x: Sample) -> list[Array]:
+        jitter = float(jnp.finfo(x.w.dtype).eps) ** _JITTER * abs(x.w)
+        step = p.scale * abs(_push(geometry, p.rate, x.g))
+        return _sums(geometry, abs(x.w - p.last.w) - jitter, step - abs(x.w))
+
+    each = map(excesses, geometries, play.players, samples)
+    motion, pressure = map(_total, zip(*each, strict=True))
+    return (motion <= 0) & (pressure > 0)
 
 
 def gap(geometries: Geometries, samples: Sequence[Sample]) -> Array:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import select, where_needed, while_loop
+from mirrorjax._plumbing.fused import ratio
 from mirrorjax.geometry.internal import Domain, Product, Setup, join, split
 from mirrorjax.links import Natural, Tsallis
 from mirrorjax.links.internal import MirrorMap
@@ -155,6 +156,8 @@ def _begun(problem: Problem, singular: list[Array], w: Array, g: Array) -> rule.
 def _jumps(problem: Problem, old: Point, new: Point, scale: Array) -> list[Array]:
     """For each array, whether its gradient is not finite at 0, or jumps as a weight leaves 0."""
     lifted = (old.w == 0) & (new.w > 0) & jnp.all(abs(new.w - old.w) <= problem.eps)
-    jumped = lifted & (abs(new.gradient - old.gradient) > problem.eps**0.5 * scale)
+    change, domain = new.gradient - old.gradient, problem.domain
+    change -= ratio(domain.sum(abs(old.w) * change), domain.sum(abs(old.w)))
+    jumped = lifted & (abs(change) > problem.eps**0.5 * scale)
     marks = jumped | ((new.w == 0) & jnp.isnan(new.gap))
     return [jnp.any(x) for x in split(marks, _product(problem).shapes)]
