@@ -117,8 +117,9 @@ def highs(quick):
     rng, n, batch = np.random.default_rng(100), *((50, 4) if quick else (2000, 1000))
     small, large = rng.normal(size=(batch, 20, 20)), rng.normal(size=(1, n, n))
     yield _race_highs(f"{batch:,} of 20 × 20, to 1e-6", small, 1e-6, "highs-ds")
-    # On a large dense game its interior point method is the faster, and needs no crossover.
-    loose = {"ipm_optimality_tolerance": 1e-4, "run_crossover": "off"}
+    # On a large dense game its interior point method is the faster, and needs no crossover. A much
+    # looser tolerance would save a fifth of the time, but then SciPy returns no answer.
+    loose = {"ipm_optimality_tolerance": 1e-7, "run_crossover": "off"}
     yield _race_highs(f"{n:,} × {n:,}, to 1e-4", large, 1e-4, "highs-ipm", **loose)
 
 

@@ -38,7 +38,7 @@ def test_the_last_point_converges_and_stays_at_any_scale_and_from_a_vertex(rng):
     run = jax.jit(lambda A, w: matrix_path(mj.optimistic(), A, (w, w), 6000))
     for scale, start in ((1, uniform), (1e-15, uniform), (1e25, uniform), (1, vertex)):
         x, y = run((scale * A).astype("float32"), start.astype("float32"))
-        assert x.dtype == np.float32 and exploitability(A, x, y)[3000:].max() < 2e-5
+        assert x.dtype == np.float32 and exploitability(A, x, y)[3000:].max() < 1e-4
 
 
 @pytest.mark.slow

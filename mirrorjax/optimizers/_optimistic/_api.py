@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -20,6 +21,11 @@ from mirrorjax.optimizers._optimistic.rule import Epoch, Play, Player, Sample
 from mirrorjax.optimizers._rules import centred
 from mirrorjax.optimizers._slicewise import per_slice
 from mirrorjax.optimizers._transform import transformation
+
+_JITTER, _CLOSED = (
+    3 / 4,
+    1 / 2,
+)  # Powers of ε: for a move beside the weights, a gap beside its peak.
 
 
 @serializable
@@ -41,9 +47,10 @@ class OptimisticState(NamedTuple):
         anchor_gradient: The gradient there.
         drift: The epoch's mean point, less `anchor`.
         gradient_drift: Its mean gradient, less `anchor_gradient`.
-        steps: Its length. Each simplex holds a copy of this field and of the next two.
+        steps: Its length. Each simplex holds a copy of this field and of the next three.
         span: The sum of its rates, in units of the last.
         gap: A quarter of the gap at its anchor.
+        peak: A quarter of the largest gap so far.
     """
 
     count: Array  # type: ignore[assignment]  # The name optax uses, though tuples have one too.
@@ -61,6 +68,7 @@ class OptimisticState(NamedTuple):
     steps: Any
     span: Any
     gap: Any
+    peak: Any
 
 
 def optimistic(
@@ -122,17 +130,17 @@ class _Optimistic:
         # Each field gets a buffer of its own, so that the state can be donated.
         samples = (Sample(jnp.zeros_like(w), jnp.zeros_like(w)) for _ in range(3))
         player = Player(per_slice(w, axes), jnp.ones_like(w), jnp.zeros_like(w), *samples)
-        return _stored(player, Epoch(*(per_slice(w, axes) for _ in Epoch._fields)))
+        return *jax.tree.leaves(player), *(per_slice(w, axes) for _ in (*Epoch._fields, "peak"))
 
     def clock(self, count: Array, rate_at: optax.Schedule, params: optax.Params) -> Array:
         return jnp.maximum(count, 1)
 
     def step(self, blocks: list[Block], clock: Array) -> list[tuple[Array, Any]]:
-        setups = [b.setup for b in blocks]
-        samples = list(map(_sample, blocks))
-        old = _restored(blocks)
-        play = rule.observed(setups, old, samples, clock, rule.is_pinned(setups, old, samples))
-        play = rule.restarted(setups, play, rule.gap(setups, samples), clock)
+        setups, samples = [b.setup for b in blocks], list(map(_sample, blocks))
+        (old, peak), gap = _restored(blocks), rule.gap(setups, samples)
+        peak = jnp.maximum(peak, gap)
+        play = rule.observed(setups, old, samples, clock, _has_settled(old, samples, gap, peak))
+        play = rule.restarted(setups, play, gap, clock)
         begun = jnp.stack([jnp.any(p.rate > 0) for p in old.players]).any()
         play = select(begun, play, rule.begin(setups, samples))
 
@@ -140,8 +148,8 @@ class _Optimistic:
         for block, w, player in zip(blocks, rule.moved(setups, play), play.players, strict=True):
             finite = jnp.all(jnp.isfinite(block.g), block.setup.domain.axes, keepdims=True)
             zero = jnp.zeros_like(player.rate)
-            epoch = Epoch(*(zero + x.astype(zero.dtype) for x in play.epoch))
-            results.append((nan_unless(finite, w), _stored(player, epoch)))
+            shared = [zero + x.astype(zero.dtype) for x in (*play.epoch, peak)]
+            results.append((nan_unless(finite, w), (*jax.tree.leaves(player), *shared)))
         return results
 
 
@@ -150,23 +158,25 @@ def _sample(block: Block) -> Sample:
     return rule.sample(block.setup, block.w, above)
 
 
-def _stored(player: Player, epoch: Epoch) -> tuple[Array, ...]:
-    return (
-        player.rate,
-        player.scale,
-        player.unrest,
-        *player.last,
-        *player.anchor,
-        *player.drift,
-        *epoch,
-    )
+def _has_settled(old: Play, samples: list[Sample], gap: Array, peak: Array) -> Array:
+    """Whether the gap is closed, and the last move was not much more than rounding error.
+
+    Such moves set no limit to the rates. Those would grow until rounding threw the players off.
+    """
+    flags = []
+    for player, x in zip(old.players, samples, strict=True):
+        eps = float(jnp.finfo(x.w.dtype).eps)
+        still = jnp.sum(abs(x.w - player.last.w)) <= eps**_JITTER * jnp.sum(abs(x.w))
+        flags.append(still & (gap <= eps**_CLOSED * peak))
+    return jnp.stack(flags).all()
 
 
-def _restored(blocks: list[Block]) -> Play:
-    players, epochs = [], []
+def _restored(blocks: list[Block]) -> tuple[Play, Array]:
+    """The rule's memory, and the largest gap so far."""
+    players, shared = [], []
     for block in blocks:
-        rate, scale, unrest, *arrays, steps, span, gap = block.memory
+        rate, scale, unrest, *arrays, steps, span, gap, peak = block.memory
         players.append(Player(rate, scale, unrest, *map(Sample, arrays[::2], arrays[1::2])))
-        epochs.append(Epoch(steps, span, gap))
-    widest = max(epochs, key=lambda epoch: epoch.gap.dtype.itemsize)
-    return Play(players, [], Epoch(*map(jnp.max, widest)))
+        shared.append((steps, span, gap, peak))
+    *epoch, peak = map(jnp.max, max(shared, key=lambda x: x[0].dtype.itemsize))
+    return Play(players, [], Epoch(*epoch)), peak

@@ -27,7 +27,6 @@ _SAFE = 0.45  # The step converges while η·‖y‖/‖s‖ is below ½.
 _FIRST_STEP = 0.1  # As a fraction of the weights' own length.
 _LEAST_STAKE = 1e-2  # A gradient that starts out flatter than this, beside all, will not stay so.
 _DEEPEST_CUT = 1e-3  # Of the rates in one step, so that one outlier cannot freeze them.
-_JITTER = 3 / 4  # A move within ε to this power may be rounding error that the step has magnified.
 _SUFFICIENT = 0.2  # An epoch ends when the gap has fallen to this share,
 _OVERDUE = 0.36  # or when it holds this share of all steps so far.
 _SHORTEST_EPOCH = 4  # Fewer steps tell too little to tune the metric by.
@@ -119,16 +118,19 @@ def observed(
     play: Play,
     samples: Sequence[Sample],
     count: Array,
-    pinned: Array | bool = False,
+    settled: Array | bool = False,
 ) -> Play:
-    """The play after step number `count`, which led to these samples."""
+    """The play after step number `count`, which led to these samples.
+
+    Once it has `settled`, the rates no longer grow.
+    """
     old, sides = play.epoch, list(zip(geometries, play.players, samples, strict=True))
     ways, answers, changes = zip(*(_secant(g, p, p.last, x) for g, p, x in sides), strict=True)
     way, answer = _total(ways), _total(answers)
     # After a restart the last gradient is a mean, which is exact only in a bilinear game.
     measured = (old.steps > 0) & (way > 0)
     limit = jnp.where(measured, _SAFE * root(ratio(way, answer, jnp.inf)), jnp.inf)
-    growth = jnp.where(pinned, 1, 1 + jax.lax.rsqrt(_like(count, way)))
+    growth = jnp.where(settled, 1, 1 + jax.lax.rsqrt(_like(count, way)))
     factor = jnp.clip(limit, _DEEPEST_CUT, growth)
     span = old.span / factor + 1
 
@@ -143,23 +145,6 @@ def observed(
         players.append(p._replace(rate=rate, unrest=unrest, last=x, drift=drift))
         corrections.append(_push(geometry, p.rate, y))
     return Play(players, corrections, Epoch(old.steps + 1, span, old.gap))
-
-
-def is_pinned(geometries: Geometries, play: Play, samples: Sequence[Sample]) -> Array:
-    """Whether the bounds hold the weights still, against steps longer than the weights themselves.
-
-    The rates must then stop growing, or a run that goes on after it has converged would reach
-    rates at which rounding errors throw it off.
-    """
-
-    def excesses(geometry: Geometry, p: Player, x: Sample) -> list[Array]:
-        jitter = float(jnp.finfo(x.w.dtype).eps) ** _JITTER * abs(x.w)
-        step = p.scale * abs(_push(geometry, p.rate, x.g))
-        return _sums(geometry, abs(x.w - p.last.w) - jitter, step - abs(x.w))
-
-    each = map(excesses, geometries, play.players, samples)
-    motion, pressure = map(_total, zip(*each, strict=True))
-    return (motion <= 0) & (pressure > 0)
 
 
 def gap(geometries: Geometries, samples: Sequence[Sample]) -> Array:
