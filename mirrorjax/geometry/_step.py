@@ -72,9 +72,9 @@ class Setup:
         if self.euclidean:
             return self._stretched(jnp.ones_like(w))
         mobility = self.f.mobility(self.height(w))
-        return self._stretched(
-            mobility if self.linked is True else jnp.where(self.linked, mobility, 1)
-        )
+        if self.linked is not True:
+            mobility = jnp.where(self.linked, mobility, 1)
+        return self._stretched(mobility)
 
     def _stretched(self, u: Array) -> Array:
         return u if self.scale is None else self.scale * u

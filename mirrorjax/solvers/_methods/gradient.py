@@ -74,9 +74,8 @@ class Descent(NamedTuple):
 
         steps = jnp.where(begins, 0, old.steps + 1)
         window_ends = steps % self.window == 0
-        idle = jnp.where(
-            begins | (best.residual != before.certificate.best.residual), 0, old.idle + 1
-        )
+        improved = best.residual != before.certificate.best.residual
+        idle = jnp.where(begins | improved, 0, old.idle + 1)
         slow = window_ends & ~begins & ~(_WINDOW_GAIN * best.residual <= old.milestone)
         blurred = (idle >= _PATIENCE) & (best.residual <= SMALL_RESIDUAL * best.rounding)
         new = Memory(

@@ -56,9 +56,8 @@ def _propose(problem: Problem, found: Findings, old: _Memory) -> Proposed:
     milestone = select(last & gained, (c.best.residual, c.steps), old.milestone)
     resting = last & ~gained & _is_hopeless(problem, c, since)
     memory = _Memory((old.jolts + 1) % 3, push, at.gradient, terms, milestone)
-    return Proposed(
-        Proposal.of(w, last=last), Outcome(jnp.int32(0), noise=noise, resting=resting), memory
-    )
+    outcome = Outcome(jnp.int32(0), noise=noise, resting=resting)
+    return Proposed(Proposal.of(w, last=last), outcome, memory)
 
 
 def _is_hopeless(problem: Problem, c: Certificate, since: Array) -> Array:

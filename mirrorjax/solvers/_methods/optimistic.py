@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import select, where_needed, while_loop
+from mirrorjax._plumbing.control import packed_while_loop, select, where_needed
 from mirrorjax._plumbing.fused import ratio
 from mirrorjax.geometry.internal import Domain, Product, Setup, join, split
 from mirrorjax.links import Natural, Tsallis
@@ -113,13 +113,13 @@ class Optimism(NamedTuple):
         def steps_and_check(old: Stride) -> Stride:
             active = old.going & wanted
             until = jnp.where(active, jnp.minimum(old.steps + _UNCHECKED, end), old.steps)
-            new = while_loop(lambda x: x.going, lambda x: step(x, until), old)
+            new = packed_while_loop(lambda x: x.going, lambda x: step(x, until), old)
             gap = rule.gap(geometries, [player.last for player in new.play.players])
             play = select(active, rule.restarted(geometries, new.play, gap, new.steps), new.play)
             return new._replace(play=play, going=active & (gap > enough) & (new.steps < end))
 
         start = Stride(w, Probe(w[0], w, None), memory.play, done, jnp.array(True))
-        return while_loop(lambda x: x.going, steps_and_check, start)
+        return packed_while_loop(lambda x: x.going, steps_and_check, start)
 
 
 class Stride(NamedTuple):
