@@ -50,8 +50,8 @@ OPTIMIZERS |= {
     f"{f.__name__}_bregman": slow(f, pytest.mark.exhaustive, projection="bregman")
     for f in (mj.geg, mj.mmd)
 }
-OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral), "adaptive": slow(adaptive)}
-OPTIMIZERS |= {"optimistic": slow(optimistic)}
+OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral, pytest.mark.exhaustive)}
+OPTIMIZERS |= {"adaptive": slow(adaptive), "optimistic": slow(optimistic)}
 OPTIMIZERS |= {"geg_capped": slow(mj.geg, domain=mj.Simplex(upper=1.0))}
 FINDS_ITS_RATE = picking, spectral, adaptive, optimistic
 pytestmark = pytest.mark.parametrize("make", list(OPTIMIZERS.values()), ids=OPTIMIZERS)
