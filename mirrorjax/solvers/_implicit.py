@@ -60,7 +60,8 @@ def _tangents(
     fixed, at, costs = jax.lax.stop_gradient((objective, w, g))
     free = domain.margin(w) > 0
     if isinstance(objective, Saddle):
-        costs, free = objective.own(costs), domain.margin(w) > objective.trace(domain.around(at))
+        costs = objective.own(costs)
+        free = domain.margin(w) > objective.negligible(domain.around(at))
     bounded, product = jax.tree.leaves(domain), objective.hessian(w)
     if bounded:  # A vertex has no free weight. The last one filled takes up any change.
         price, vertex = domain.around(at).multiplier(costs), domain.sum(free.astype(w.dtype)) == 0

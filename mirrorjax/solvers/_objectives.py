@@ -102,7 +102,7 @@ class Saddle(Smooth):
     def minimizing(self) -> Array:
         return jnp.arange(self.size) < self.border
 
-    def trace(self, domain: Feasible) -> Array | float:
+    def negligible(self, domain: Feasible) -> Array | float:
         """A weight that counts as 0. Multiplicative steps never go far below half of it."""
         return 2 * float(jnp.finfo(self.floor.dtype).eps) ** 2 * domain.mass
 

@@ -60,7 +60,9 @@ def _examined(problem: Problem, w: Array, probe: Probe) -> Point:
         mean = ratio(domain.sum(margin * g), domain.sum(margin), price)
     value, reduced = [value, *values][-1], g - price
     shares = domain.complementarity(w, reduced)
-    excused = problem.objective.trace(domain) * jnp.maximum(reduced, 0) if problem.is_game else 0
+    excused = 0
+    if problem.is_game:
+        excused = problem.objective.negligible(domain) * jnp.maximum(reduced, 0)
     pull = jnp.where(shares > excused, abs(reduced) * domain.width, 0)
     gap, strongest = reduce_together([shares], [-pull])
     gap = jnp.where(jnp.isfinite(gap) & jnp.isfinite(value), gap, jnp.nan)

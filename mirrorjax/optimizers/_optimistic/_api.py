@@ -22,10 +22,8 @@ from mirrorjax.optimizers._rules import centred
 from mirrorjax.optimizers._slicewise import per_slice
 from mirrorjax.optimizers._transform import transformation
 
-_JITTER, _CLOSED = (
-    3 / 4,
-    1 / 2,
-)  # Powers of ε: for a move beside the weights, a gap beside its peak.
+_JITTER = 3 / 4  # A move within ε to this power of the weights may be magnified rounding error.
+_CLOSED = 1 / 2  # A gap within ε to this power of its peak has lost half of the dtype's digits.
 
 
 @serializable

@@ -90,7 +90,8 @@ def begin(geometries: Geometries, samples: Sequence[Sample]) -> Play:
         zero = jnp.zeros_like(x.w)
         players.append(Player(rate, zero + 1, zero, x, x, Sample(zero, zero)))
     zero = jnp.zeros_like(least)
-    return Play(players, [p.unrest for p in players], Epoch(zero, zero, zero + jnp.inf))
+    corrections = [jnp.zeros_like(x.w) for x in samples]
+    return Play(players, corrections, Epoch(zero, zero, zero + jnp.inf))
 
 
 def moved(geometries: Geometries, play: Play) -> list[Array]:
