@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mirrorjax._plumbing.cache import BoundedJit, signature
 from mirrorjax.scqp._metrics import METRICS, fw_gap
-from mirrorjax.scqp._problem import Problem, planted
+from mirrorjax.scqp._problem import Problem, gradients, planted
 from mirrorjax.scqp._run import advance, uniform
 
 PROBLEM_SETTINGS = ("k", "condition", "margin")
@@ -143,7 +143,8 @@ def _run_round(
 
     def iterate(carry: tuple[Array, _Run, _History]) -> tuple[Array, _Run, _History]:
         i, runs, history = carry
-        runs, metrics = jax.vmap(functools.partial(_step, program, tol, first + i))(tasks, runs)
+        step = functools.partial(_step, program, tol, first + i)
+        runs, metrics = jax.vmap(step)(tasks, runs, gradients(tasks.problem, runs.w))
         return i + 1, runs, jax.tree.map(lambda x, y: x.at[:, i].set(y), history, metrics)
 
     history = dict.fromkeys(program.history, jnp.zeros((len(runs.w), _ROUND), program.dtype))
@@ -155,10 +156,9 @@ def _run_round(
 
 
 def _step(
-    program: Program, tol: Array, step: Array, task: _Task, run: _Run
+    program: Program, tol: Array, step: Array, task: _Task, run: _Run, g: Array
 ) -> tuple[_Run, dict[str, Array]]:
     problem, noise_key, point = task
-    g = problem.grad(run.w)
     gap = fw_gap(problem, run.w, g)
     first_gap = jnp.where(step == 0, gap, run.first_gap)
     going = run.going & ~_met(gap, first_gap, tol) & jnp.isfinite(gap) & (step < program.steps)

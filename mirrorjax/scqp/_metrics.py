@@ -6,7 +6,7 @@ from jax import Array
 
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.control import where_needed, while_loop
-from mirrorjax._plumbing.fused import dot
+from mirrorjax._plumbing.fused import dot, reduce_together
 from mirrorjax.scqp._problem import Problem
 
 
@@ -21,10 +21,10 @@ def primal_gap(problem: Problem, w: Array, g: Array) -> Array:
 
 def fw_gap(problem: Problem, w: Array, g: Array) -> Array:
     """The Frank–Wolfe gap w·g − min g, over max(1, |L(w)|)."""
-    mean = dot(w, g)
+    mean, least = reduce_together([w * g], [g])
     # Since ‖Q‖ = 1, |L| < 0.81 + margin all over the simplex. Mostly there is no need for it.
     loss = where_needed(problem.margin > 0.19, lambda: (mean + dot(w, problem.c)) / 2, 0 * mean)
-    return (mean - jnp.min(g)) / jnp.maximum(1, abs(loss))
+    return (mean - least) / jnp.maximum(1, abs(loss))
 
 
 def iou(problem: Problem, w: Array, g: Array) -> Array:

@@ -52,21 +52,28 @@ def random_operator(sign_key: Array, order_key: Array, n: int, condition: Array)
 
 @jax.jit
 def multiply(Q: Operator, w: Array) -> Array:
-    """Qw, in the dtype of w."""
+    """Qw, in the dtype of w. Q may be a batch, with a row of w for each."""
+    transform = _in_frequencies if w.ndim == 1 else jax.vmap(_in_frequencies)
+    x = transform(Q, _permuted(w.astype(Q.signs.dtype) * Q.signs, Q.order))
+    return (_permuted(x, Q.inverse_order) * Q.signs).astype(w.dtype)
 
-    def take(x: Array, order: Array) -> Array:
-        return x.at[order].get(mode="promise_in_bounds", unique_indices=True)
+
+def _permuted(x: Array, order: Array) -> Array:
+    """Each row in its own order. One flat gather takes half the time of a `vmap` of them."""
+    starts = jnp.arange(0, x.size, x.shape[-1], dtype=order.dtype).reshape(*x.shape[:-1], 1)
+    return x.ravel().at[starts + order].get(mode="promise_in_bounds", unique_indices=True)
+
+
+def _in_frequencies(Q: Operator, x: Array) -> Array:
+    """The DCT of a reordered vector, scaled by Λ and transformed back."""
 
     def scaled(z: Array) -> Array:
         cosine, sine = Q.mirrored
         real = (Q.direct + cosine) * z.real + sine * z.imag
         return jax.lax.complex(real, (Q.direct - cosine) * z.imag + sine * z.real)
 
-    x = take(w.astype(Q.signs.dtype) * Q.signs, Q.order)
     if Q.twiddles is None:
-        x = jnp.fft.irfft(scaled(jnp.fft.rfft(x)), len(w))
-    else:
-        x = x.reshape(Q.twiddles.shape[1], -1)
-        z = scaled(jnp.fft.fft(jnp.fft.rfft(x).T * Q.twiddles))
-        x = jnp.fft.irfft((jnp.fft.ifft(z) * Q.twiddles.conj()).T, x.shape[1]).ravel()
-    return (take(x, Q.inverse_order) * Q.signs).astype(w.dtype)
+        return jnp.fft.irfft(scaled(jnp.fft.rfft(x)), len(x))
+    x = x.reshape(Q.twiddles.shape[1], -1)
+    z = scaled(jnp.fft.fft(jnp.fft.rfft(x).T * Q.twiddles))
+    return jnp.fft.irfft((jnp.fft.ifft(z) * Q.twiddles.conj()).T, x.shape[1]).ravel()

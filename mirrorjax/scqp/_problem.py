@@ -81,6 +81,11 @@ class Problem:
         return jnp.broadcast_to(self.c.astype(like.dtype), like.shape)
 
 
+def gradients(problems: Problem, w: Array) -> Array:
+    """The gradient of each of a batch of problems on one device, at its own row of `w`."""
+    return multiply(problems._Q, w) + problems.c
+
+
 def planted(
     key: Array,
     n: int,
