@@ -1,4 +1,4 @@
-"""log, log1p and expm1 with short dependency chains, accurate to a few units in the last place.
+"""Logarithms and exponentials with short dependency chains, accurate to a few ulps.
 
 A mirror step is four of these in a row. On a CPU, XLA's own are long serial polynomials in
 float32 and scalar library calls in float64; a step built on them takes two to five times as long.
@@ -29,17 +29,38 @@ def series(x: Array, coefficient: Callable[[int], float], radius: float) -> Arra
     return polynomial(x, [coefficient(k) for k in range(count)])
 
 
-def _log(y: Array, y_minus_one: Array | None = None) -> Array:
+def _integer(x: Array) -> np.dtype:
+    return jnp.dtype(f"int{8 * x.dtype.itemsize}")
+
+
+def logarithm(y: Array, y_minus_one: Array | None = None, base: float = math.e) -> Array:
+    """The logarithm of a positive and finite y. Near 1 it keeps the digits of `y_minus_one`."""
     # Write y = 2ᵉ·m with m in [√½, √2). Then ln m = 2·atanh(z) for z = (m − 1) / (m + 1).
-    mantissa_bits, integer = jnp.finfo(y.dtype).nmant, jnp.dtype(f"int{8 * y.dtype.itemsize}")
+    mantissa_bits, integer = jnp.finfo(y.dtype).nmant, _integer(y)
     bits = jax.lax.bitcast_convert_type(y, integer)
     e = (bits - np.array(math.sqrt(0.5), y.dtype).view(integer)) >> mantissa_bits
     f = jax.lax.bitcast_convert_type(bits - (e << mantissa_bits), y.dtype) - 1
     if y_minus_one is not None:
         f = jnp.where(e == 0, y_minus_one, f)
     z = f / (2 + f)
-    value = z * series(z * z, lambda k: 2 / (2 * k + 1), 0.0295)
-    value += e.astype(jnp.int32).astype(y.dtype) * math.log(2)
+    value = z * series(z * z, lambda k: 2 / (2 * k + 1) / math.log(base), 0.0295)
+    return value + e.astype(jnp.int32).astype(y.dtype) * math.log(2, base)
+
+
+def exp2(x: Array) -> Array:
+    """2ˣ, which is 0 or ∞ from half a binade short of the dtype's range. It has no derivative."""
+    info = jnp.finfo(x.dtype)
+    bias = info.maxexp - 1
+    x = jnp.where(x < -bias, -bias, jnp.where(x > bias + 1, bias + 1, x))
+    whole = jax.lax.round(x, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    # Adding 2^nmant leaves an integer in the last bits, from where it is shifted to the exponent.
+    bits = jax.lax.bitcast_convert_type(whole + (2.0**info.nmant + bias), _integer(x))
+    power = jax.lax.bitcast_convert_type(bits << info.nmant, x.dtype)
+    return power * series(x - whole, lambda k: math.log(2) ** k / math.factorial(k), 0.5)
+
+
+def _log(y: Array, y_minus_one: Array | None = None) -> Array:
+    value = logarithm(y, y_minus_one)
     return jnp.where((y > 0) & (y < jnp.inf), value, jnp.where(y <= 0, -jnp.inf, y))
 
 

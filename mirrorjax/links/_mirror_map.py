@@ -1,6 +1,8 @@
 """A link's mathematics, for code that is already compiled and has checked its input."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +11,8 @@ from jax.typing import DTypeLike
 
 from mirrorjax.links._base import Link
 from mirrorjax.links._dual import Dual
+from mirrorjax.links._shortcuts import dmd_step, geg_step
+from mirrorjax.links._tsallis import Tsallis
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +55,15 @@ class MirrorMap:
         """For a `Dual` link: f⁻¹(f(w) + u), clipped at 0, and u / f(w)."""
         assert isinstance(self.link, Dual)
         return self.link._translate_dual(w, u)
+
+    @property
+    def shortcut(self) -> Callable[[Array, Array], Array] | None:
+        """A quicker f⁻¹(f(w) + u), if there is one. It is not finite where it does not hold."""
+        link, step = self.link, geg_step
+        if isinstance(link, Dual):
+            link, step = link.link, dmd_step
+        # A user's subclass of Tsallis may be another function.
+        return functools.partial(step, link._power) if type(link) is Tsallis else None
 
     def finite_at_zero(self, dtype: DTypeLike) -> Any:
         """Whether f(0) is finite, so that a finite step can reach 0 and leave it."""

@@ -1,11 +1,14 @@
 """One step of each of the paper's update rules, on one array."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.fused import ratio, reduce_together
+from mirrorjax._plumbing.shortcut import with_shortcut
 from mirrorjax.geometry.internal import (
     Domain,
     Rectangle,
@@ -16,6 +19,9 @@ from mirrorjax.geometry.internal import (
     translate_with_fallback,
 )
 from mirrorjax.links import Natural
+
+_SHORT = 64  # Fewer weights are seldom all small, and do not repay compiling a second form.
+_LEAST_TOTAL = 2.0**-8  # Dividing by a smaller sum would miss weights that have underflowed.
 
 
 def centred(domain: Domain, w: Array, g: Array, movable: Array) -> tuple[Array, Array]:
@@ -81,6 +87,25 @@ def _rescale(domain: Domain, new: Array, valid: Array) -> Array:
 
 def mirror_rule(setup: Setup, w: Array, g: Array, rate: Array) -> Array:
     """The new weights after the step f⁻¹(f(w) − rate · g)."""
+    n = math.prod(w.shape[a] for a in setup.domain.axes)
+    long = isinstance(n, int) and n >= _SHORT
+    if long and setup.projection == "rescale" and setup.f.shortcut is not None:
+        return with_shortcut(_general_rule, _quick_rule)(setup, w, g, rate)
+    return _general_rule(setup, w, g, rate)
+
+
+def _quick_rule(setup: Setup, w: Array, g: Array, rate: Array) -> tuple[Array, Array]:
+    """The rescaled step by the link's shortcut, and the slices in which that holds."""
+    f, domain = setup.f, setup.domain
+    assert f.shortcut is not None
+    u = _update(domain, w, g, rate, (w > 0) | f.finite_at_zero(w.dtype))
+    new = jnp.where(jnp.isfinite(g) & (w >= 0), f.shortcut(w, u), jnp.inf)
+    total = domain.sum(new)
+    holds = (total > _LEAST_TOTAL) & (total < _largest_update(w))
+    return setup.kept_alive(w, new * (1 / total)), holds
+
+
+def _general_rule(setup: Setup, w: Array, g: Array, rate: Array) -> Array:
     f, domain = setup.f, setup.domain
     valid = jnp.isfinite(g) & (w >= domain.origin)
     if setup.projection is None:
