@@ -29,6 +29,7 @@ def with_shortcut(
         return jax.lax.platform_dependent(*args, cpu=on_cpu, default=general)
 
     def jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        structure: Any
         leaves, structure = jax.tree.flatten(primals)
         changes = enumerate(structure.flatten_up_to(tangents))
         moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
