@@ -12,14 +12,23 @@ from mirrorjax._plumbing.control import while_loop
 
 T = TypeVar("T")
 
+_ACCELERATOR_NUMBERS = 2**26  # In one array of a block: 256 MiB, and work for all of its cores.
 
-def in_blocks(function: Callable[..., T], widths: int | Callable[..., int]) -> Callable[..., T]:
-    """`function`, with a `vmap` of it taken in blocks on a CPU.
 
-    Their width may be a function of the batch's size and of which arguments are mapped.
-    A block stays in the cache, and its loops wait for none but its own instances. With a
-    width of 1, XLA compiles a simple function into one kernel for the whole batch. The function
-    must not close over batched values.
+def in_blocks(
+    function: Callable[..., T], widths: int | Callable[..., int], footprint: int
+) -> Callable[..., T]:
+    """`function`, with a `vmap` of it taken in blocks.
+
+    On a CPU a block stays in the cache, and its loops wait for none but its own instances. With
+    a width of 1, XLA compiles a simple function into one kernel for the whole batch. An
+    accelerator takes as many instances at once as it has room for.
+
+    Args:
+        function: It must not close over batched values.
+        widths: The width of a block on a CPU, or a function of the batch's size and of which
+            arguments are mapped that gives it.
+        footprint: The size of the largest array that one instance makes.
     """
     function = jax.jit(function)  # Every enclosing loop runs the rule again. They share one trace.
     blocked = jax.custom_batching.custom_vmap(function)
@@ -27,28 +36,38 @@ def in_blocks(function: Callable[..., T], widths: int | Callable[..., int]) -> C
     @blocked.def_vmap
     def batched(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
         whole = jax.vmap(function, _in_axes(mapped))
-        symbolic = jax.export.is_symbolic_dim(size)
-        width = size if symbolic else widths(size, mapped) if callable(widths) else widths
 
         def block(rows: Array) -> T:
             part = jax.tree.map(lambda m, x: x[rows] if m else x, mapped, list(args))
             return whole(*part) if rows.ndim else function(*part)
 
-        def blockwise() -> T:
-            if width == 1:
+        def blockwise(width: int) -> T:
+            if width >= size:
+                return whole(*args)
+            if width <= 1:
                 return jax.lax.map(block, jnp.arange(size))
             count = math.ceil(size / width)
             rows = jnp.minimum(jnp.arange(count * width), size - 1)
             results = jax.lax.map(block, rows.reshape(count, -1))
             return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], results)
 
-        if symbolic or size <= width:
+        if jax.export.is_symbolic_dim(size):
             result = whole(*args)
         else:
-            result = jax.lax.platform_dependent(cpu=blockwise, default=lambda: whole(*args))
+            narrow = widths(size, mapped) if callable(widths) else widths
+            wide = max(_ACCELERATOR_NUMBERS // footprint, narrow)
+            result = _by_platform(blockwise, min(narrow, size), min(wide, size))
         return result, jax.tree.map(lambda _: True, result)
 
     return blocked
+
+
+def _by_platform(compute: Callable[[int], T], on_cpu: int, elsewhere: int) -> T:
+    if on_cpu == elsewhere:
+        return compute(on_cpu)
+    return jax.lax.platform_dependent(
+        cpu=lambda: compute(on_cpu), default=lambda: compute(elsewhere)
+    )
 
 
 def only_where(function: Callable[[Any, T], T], width: int) -> Callable[[Array, Any, T], T]:

@@ -17,7 +17,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_false(condition: Any) -> bool:
     """Whether `condition` is known to fail somewhere. A traced one is not known to."""
-    return not is_traced(condition) and not np.all(np.asarray(condition))
+    return not isinstance(condition, jax.core.Tracer) and not np.asarray(condition).all()
 
 
 def has_shape(x: Any, shape: tuple[Any, ...]) -> bool:

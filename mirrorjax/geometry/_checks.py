@@ -1,5 +1,6 @@
 """Checks of the domains that users pass."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -34,7 +35,7 @@ def domains_for(domain: Any, weights: Any) -> list[Region | None]:
 
 def check_domain(domain: Any, single: bool = False) -> Any:
     """Returns `domain` if it is None, a `Simplex`, a `Box` or, unless `single`, a tree of them."""
-    leaves = jax.tree.leaves(domain, is_leaf=lambda x: single or isinstance(x, Region))
+    leaves = [domain] if single else jax.tree.leaves(domain, lambda x: isinstance(x, Region))
     if not all(x is None or isinstance(x, Region) for x in leaves):
         raise TypeError(
             f"domain must be a Simplex or a Box, as in mj.Simplex(upper=0.1), got {domain!r}."
@@ -50,8 +51,14 @@ def axes_for(domain: Region | None, axis: Axes | None, shape: tuple[int, ...], n
 def resolution(bounds: Any, dtype: Any) -> float:
     """The relative error that rounding can leave in a sum of bounds."""
     dtypes = [x.dtype for x in jax.tree.leaves(bounds) if hasattr(x, "dtype")]
-    floats = [x for x in (dtype, *dtypes) if jnp.issubdtype(x, jnp.floating)]
-    return max(float(jnp.finfo(x).eps) * (4 if jnp.finfo(x).bits > 16 else 0.5) for x in floats)
+    return max(map(_resolution, (dtype, *dtypes)))
+
+
+@functools.cache  # JAX's queries of a dtype would be a tenth of a small solve.
+def _resolution(dtype: Any) -> float:
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return 0
+    return float(jnp.finfo(dtype).eps) * (4 if jnp.finfo(dtype).bits > 16 else 0.5)
 
 
 def check_feasible(region: Region | None, shape: tuple[int, ...], axes: Axes, dtype: Any) -> None:

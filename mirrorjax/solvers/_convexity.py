@@ -41,7 +41,7 @@ def is_convex(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
         for_all = jnp.broadcast_to(check(Q, movable.any(0)), movable.shape[:1])
         return where_needed(~for_all.all(), each, for_all), True
 
-    one_by_one = in_blocks(check.fun, max(LARGEST_PROVED // len(movable), 1))
+    one_by_one = in_blocks(check.fun, max(LARGEST_PROVED // len(movable), 1), objective.Q.size)
     return check(objective.Q, movable)
 
 

@@ -102,7 +102,7 @@ def _run_stage(problem: Problem, stage: Stage, found: Any, listener: Listener, o
         return pack((end.certificate, end.trial.value))
 
     if problem.is_game and listener.function is None:
-        return in_blocks(loop, _GAMES)(problem, found)
+        return in_blocks(loop, _GAMES, len(problem.centre))(problem, found)
     if not opened:
         return loop(problem, found)
     running = found.tree[0].status == RUNNING

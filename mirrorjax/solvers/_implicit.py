@@ -155,7 +155,7 @@ def _least_squares(face: _Face, b: Array) -> Array:
     if len(b) <= _LARGEST_FORMED:
         # One matrix serves all the rows of a Jacobian. Several take turns, to spare memory.
         decomposed = in_blocks(
-            _decomposed, lambda n, mapped: 1 if any(jax.tree.leaves(mapped[0])) else n
+            _decomposed, lambda n, mapped: 1 if any(jax.tree.leaves(mapped[0])) else n, len(b) ** 2
         )
         y = where_needed(~solved, lambda: decomposed(face, b, ~solved), y)
     elif indefinite:  # A game's equilibrium may jump, and then it has no derivative.

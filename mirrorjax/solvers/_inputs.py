@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mirrorjax._plumbing.checks import has_shape, is_false
+from mirrorjax._plumbing.checks import is_false
 from mirrorjax._plumbing.inputs import ARRAYS, as_array, float_dtype, is_array_like
 from mirrorjax._plumbing.labels import axes_of
 from mirrorjax._plumbing.tracing import Traced
@@ -149,7 +149,7 @@ def check_size(shape: tuple[int, ...] | None, c: Any, w0: Any) -> int:
                 f"{name} must be a non-empty vector, got shape {x.shape}. Use jax.vmap for a batch."
             )
     for name, x in (("c", c), ("w0", w0)):
-        if x is not None and not has_shape(x, (size,)):
+        if x is not None and x.shape != (size,):
             raise ValueError(
                 f"{name} has shape {x.shape} but {other[0]} has shape {other[1]}. "
                 f"Pass a vector of length {size}, and use jax.vmap for a batch."

@@ -35,7 +35,7 @@ def padded(request: Request) -> Request:
 
     (domain,) = request.domains
     if isinstance(domain, Simplex):
-        if resolution(domain, dtype) > resolution(Simplex(), dtype):
+        if resolution(domain, dtype) > resolution(None, dtype):
             return request  # A cast would hide how roughly these bounds can add up to the total.
         lower, upper, total = fields(domain, (n,), (0,), np, dtype)
         domain = type(domain)(grown(lower), grown(upper), total)

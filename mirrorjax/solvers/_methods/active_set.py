@@ -8,13 +8,15 @@ Its step count depends on the size of the support and not on the conditioning. E
 from a new gradient, so error in the face's factor slows it down but does not bias it.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.batching import in_blocks
+from mirrorjax._plumbing.batching import by_batch_size, in_blocks
 from mirrorjax._plumbing.control import cond, packed_while_loop
 from mirrorjax._plumbing.fused import dot, least, reduce_together
 from mirrorjax.geometry.internal import Bounded
@@ -22,19 +24,24 @@ from mirrorjax.solvers._certificate import Goal, goal, model_bound
 from mirrorjax.solvers._methods import Findings, Method, Proposed
 from mirrorjax.solvers._methods.face import (
     Face,
+    dropped,
     entries,
-    exchanged,
     face_matvec,
     face_of,
+    joined,
     least_curvature,
     scatter,
     take,
     vertex_face,
+    widened,
 )
 from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._problem import Problem
 
 _SMALL_FACE = 32  # A step costs the square of the slots, used or not. Most supports fit in these.
+_FIRST_FACE = 16  # Many fit in these. Starting with them halves the time of a large batch.
+_MANY = 128  # Instances that repay compiling the steps for both sizes.
+_VECTOR = 4  # Doubles in one instruction. A face's size is best a multiple of it.
 LARGE_FACE = 1024  # Beyond this many free weights, a factorization costs more than it saves.
 _PATIENCE = 3  # Steps in a row that change neither the face nor much else, before giving up.
 
@@ -60,17 +67,27 @@ def _from_vertex(problem: Problem, found: Findings, memory: Any) -> Proposed:
     n = len(problem.centre)
     capacity = min(n, _SMALL_FACE)
 
-    def solve(task: _Task, gradient: Array) -> tuple[Array, Array]:
-        if isinstance(task.domain, Bounded):
-            w, index = task.domain.vertex(gradient)
-        else:
-            _, index = least(task.objective.diagonal / 2 + task.objective.c)
-            w = (jnp.arange(n, dtype=jnp.int32) == index).astype(gradient.dtype)
-        return _pivot(task, vertex_face(w, index, capacity), w)
+    def solver(*capacities: int) -> Callable[[_Task, Array], tuple[Array, Array]]:
+        return in_blocks(functools.partial(_build_up, capacities), 1, n * capacity)
 
-    w, steps = in_blocks(solve, 1)(_task(problem, found, capacity), found.certificate.best.gradient)
+    solve = solver(capacity)
+    if n > _FIRST_FACE:
+        # A face with exactly n slots has another layout, into which it could not be widened.
+        wider = _SMALL_FACE + _VECTOR * (n == _SMALL_FACE)
+        solve = by_batch_size(solve, solver(_FIRST_FACE, wider), _MANY)
+    w, steps = solve(_task(problem, found, capacity), found.certificate.best.gradient)
     w = problem.domain.rebalanced(w) if isinstance(problem.domain, Bounded) else w
     return Proposed.final(w, memory, steps)
+
+
+def _build_up(capacities: tuple[int, ...], task: _Task, gradient: Array) -> tuple[Array, Array]:
+    """From the best vertex, on a face with the first of these sizes until that is full."""
+    if isinstance(task.domain, Bounded):
+        w, index = task.domain.vertex(gradient)
+    else:
+        _, index = least(task.objective.diagonal / 2 + task.objective.c)
+        w = (jnp.arange(len(gradient), dtype=jnp.int32) == index).astype(gradient.dtype)
+    return _pivot(task, _start(task, vertex_face(w, index, capacities[0]), w), capacities[1:])
 
 
 def _from_best(problem: Problem, found: Findings, memory: Any) -> Proposed:
@@ -80,12 +97,12 @@ def _from_best(problem: Problem, found: Findings, memory: Any) -> Proposed:
     """
     domain, Q, (w, _, g, *_) = problem.domain, problem.objective.Q, found.certificate.best
     steps_from = Bounded(domain.lower - w, domain.upper - w, jnp.zeros(1, w.dtype), (0,))
-    task = _task(problem, found, min(len(w), LARGE_FACE))
+    capacity = min(len(w), LARGE_FACE)
+    task = _task(problem, found, capacity)
     (free,) = reduce_together([(domain.margin(w) > 0).astype(w.dtype)])
     limit = jnp.where(free <= LARGE_FACE, task.limit, 0)
     task = task._replace(objective=DenseQuadratic(Q, g), domain=steps_from, limit=limit)
-    # A batch holds one face at a time.
-    d, steps = jax.custom_batching.sequential_vmap(jax.jit(_from_zero))(task)
+    d, steps = in_blocks(_from_zero, 1, len(w) * capacity)(task)
 
     bound = model_bound(domain, w, g, d, problem.objective.matvec(d))
     # The terms of wᵀQw may cancel, and their rounding errors add up as a random walk does.
@@ -103,7 +120,7 @@ def _from_zero(task: _Task) -> tuple[Array, Array]:
         _, freest = least(jnp.where(domain.lower < domain.upper, -domain.margin(zero), jnp.inf))
         free = (domain.margin(zero) > 0) | (jnp.arange(len(zero), dtype=jnp.int32) == freest)
         face = face_of(objective, zero, free, min(len(zero), LARGE_FACE), task.scale)
-        return _pivot(task, face, zero)
+        return _pivot(task, _start(task, face, zero))
 
     return cond(task.limit > 0, solve, (zero, 0 * task.limit))
 
@@ -232,17 +249,19 @@ def _step(task: _Task, state: _Pivoting) -> _Pivoting:
     blocked = length < 1
     leaving = (jnp.arange(len(x), dtype=jnp.int32) == first) & blocked
     x = jnp.where(leaving, 0, jnp.clip(x + jnp.minimum(length, 1) * d, lower, upper))
-    Z, total = exchanged(face.Z, column, entry.entering.astype(x.dtype), leaving, first, x)
+    (total,) = reduce_together([x])
 
     going = state.going & useful & (state.steps < task.limit) & (state.idle < _PATIENCE)
     # A weight that enters and leaves at once, or a mere refinement, is rounding at work.
     bounced = blocked & (first == entry.spare) & (held is None or length == 0)
     futile = jnp.where(enters, bounced, ~blocked)
     idle = jnp.where(futile, state.idle + 1, jnp.where(enters, 0, state.idle))
+    going &= total > 1 / 2 if held is None else jnp.isfinite(total)  # Or Z has broken down.
+    Z = cond(going & enters, lambda: joined(face.Z, column, entry.spare), face.Z)
+    Z = cond(going & blocked, lambda: dropped(Z, first), Z)
     if held is None:
-        going, x = going & (total > 1 / 2), x / total  # It is near 1 unless Z has broken down.
+        x /= total
     else:
-        going &= jnp.isfinite(total)
         held = held.changed(task.objective, prices.best, going & enters, 0)
         held = held.changed(task.objective, entry.slots[first], going & blocked, wall[first])
         blocked &= size > 2  # A face of one weight is a point, and so is minimized.
@@ -251,13 +270,25 @@ def _step(task: _Task, state: _Pivoting) -> _Pivoting:
     return _Pivoting(face, held, blocked, idle, state.steps + going.astype(jnp.int32), going)
 
 
-def _pivot(task: _Task, face: Face, w: Array) -> tuple[Array, Array]:
-    """Steps until the gap meets the goal, the slots are full or rounding error stops progress."""
+def _start(task: _Task, face: Face, w: Array) -> _Pivoting:
     n, zero, held = len(w), jnp.zeros_like(task.limit), None
     if isinstance(task.domain, Bounded):
         free = scatter((face.slots < n).astype(w.dtype), face.slots, n) > 0
         held = _Held(jnp.where(free, 0, w), free, task.objective.matvec(jnp.where(free, 0, w)))
-    start = _Pivoting(face, held, jnp.array(False), zero, zero, task.limit > 0)
+    return _Pivoting(face, held, jnp.array(False), zero, zero, task.limit > 0)
+
+
+def _pivot(task: _Task, start: _Pivoting, wider: tuple[int, ...] = ()) -> tuple[Array, Array]:
+    """Steps until the gap meets the goal, the slots are full or rounding error stops progress.
+
+    A full face goes on with the next of the `wider` sizes, if there is one.
+    """
+    n = len(task.objective.c)
     end = packed_while_loop(lambda state: state.going, lambda state: _step(task, state), start)
     w = scatter(end.face.x, end.face.slots, n)
-    return w if end.held is None else w + end.held.w, end.steps
+    result = w if end.held is None else w + end.held.w, end.steps
+    if not wider:
+        return result
+    full = jnp.max(end.face.slots) < n
+    resumed = end._replace(face=widened(end.face, wider[0], n), idle=0 * end.idle, going=full)
+    return cond(full, lambda: _pivot(task, resumed, wider[1:]), result)

@@ -51,7 +51,7 @@ def _propose(problem: Problem, found: Findings, memory: Any) -> Proposed:
     limit, w = jnp.minimum(found.steps_left(problem), _ROUNDS), found.certificate.best.w
     # Vector instructions run across the instances of a block, which only tiny systems need.
     width = TINY_BLOCK if len(w) <= LARGEST_UNROLLED else 1
-    w, steps = in_blocks(_pivot, width)(
+    w, steps = in_blocks(_pivot, width, len(w) ** 2)(
         problem.objective, problem.domain, w, problem.movable, limit
     )
     return Proposed.final(w, memory, steps)

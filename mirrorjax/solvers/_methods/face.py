@@ -80,21 +80,28 @@ def least_curvature(magnitude: Array) -> Array:
     return 4 * eps * (magnitude + eps)
 
 
-def exchanged(
-    Z: Array, column: Array, unit: Array, leaving: Array, slot: Array, moved: Array
-) -> tuple[Array, Array]:
-    """Z with `column` put in at `unit` and then the `leaving` slot taken out; and Σ `moved`.
-
-    A Householder reflection gathers the leaving row into its own column, which is then cleared.
-    """
-    out = leaving.astype(Z.dtype)
-    row = Z.at[slot].get(mode="clip") + column.at[slot].get(mode="clip") * unit
-    square, corner, overlap, both, leaves, total = reduce_together(
-        [row * row, row * out, row * unit, out * unit, out, moved]
+def widened(face: Face, capacity: int, n: int) -> Face:
+    """The same face, with more slots."""
+    more = (0, capacity - len(face.slots))
+    return Face(
+        jnp.pad(face.slots, more, constant_values=n), jnp.pad(face.x, more), jnp.pad(face.Z, more)
     )
+
+
+def joined(Z: Array, column: Array, slot: Array) -> Array:
+    """Z after a weight has entered at `slot`, with this column."""
+    return jax.lax.dynamic_update_index_in_dim(Z, column, slot, 1, allow_negative_indices=False)
+
+
+def dropped(Z: Array, slot: Array) -> Array:
+    """Z after the weight at `slot` has left.
+
+    A Householder reflection gathers its row into its own column, which is then cleared.
+    """
+    leaving = jnp.arange(len(Z), dtype=jnp.int32) == slot
+    row, out = Z.at[slot].get(mode="clip"), leaving.astype(Z.dtype)
+    square, corner = reduce_together([row * row, row * out])
     norm = jnp.copysign(jnp.sqrt(square), corner)
     mirror = row + out * norm
-    image = dot(Z, mirror) + column * (overlap + both * norm)
-    image = jnp.where(leaves > 0, image / (norm * (norm + corner)), 0)
-    Z = Z + jnp.outer(column, unit) - jnp.outer(image, mirror)
-    return jnp.where(leaving[:, None] | leaving[None, :], 0, Z), total
+    image = dot(Z, mirror) / (norm * (norm + corner))
+    return jnp.where(leaving[:, None] | leaving[None, :], 0, Z - jnp.outer(image, mirror))

@@ -58,7 +58,7 @@ def solve(
 
     def factored(wanted: Array) -> Direction:
         # A batch forms a few Hessians at a time, in about the memory that its gradients take.
-        blocked = in_blocks(_by_cholesky, lambda size, _: -(-2 * size // n))
+        blocked = in_blocks(_by_cholesky, lambda size, _: -(-2 * size // n), n * n)
         return blocked(problem, w, system, wanted)
 
     if n <= ALWAYS_FORMED:

@@ -41,7 +41,8 @@ class _Round(NamedTuple):
 def _propose(problem: Problem, found: Findings, memory: Any) -> Proposed:
     """The weights are NaN if it fails."""
     limit = jnp.minimum(found.steps_left(problem), _ROUNDS)
-    x, y, steps = in_blocks(_pivot, 1)(problem, found.certificate.best.w, limit)
+    w = found.certificate.best.w
+    x, y, steps = in_blocks(_pivot, 1, len(w) ** 2)(problem, w, limit)
     proposed = Proposed.final(x, memory, steps)
     return proposed._replace(proposal=proposed.proposal._replace(y=y))
 
