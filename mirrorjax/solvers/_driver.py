@@ -46,9 +46,8 @@ def solve(request: Request, callback: Callable[..., Any] | None) -> Solution:
             certificate = None
             for stage in plan(request, eager=True):
                 solution, certificate = _run(request, certificate, (stage,), listener)
-                if stage.final or (
-                    not is_traced(solution) and np.asarray(solution.status) != RUNNING
-                ):
+                status = solution.status
+                if stage.final or (not is_traced(status) and np.asarray(status).item() != RUNNING):
                     return solution
         if is_traced(jax.device_put(np.float32(0))) or explicit_mesh(request) is not None:
             return _run(request, None, plan(request, eager=False), listener)[0]

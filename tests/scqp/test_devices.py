@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -87,3 +88,17 @@ def test_lowers_for_accelerators(function, platform):
     exported = jax.export.export(jax.jit(function), platforms=[platform])(jnp.full(64, 1 / 64))
     assert exported.platforms == (platform,)
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("default_jax")
+def test_only_a_cpu_takes_a_batch_one_instance_at_a_time():
+    def factored_shapes(platform, count, n):
+        shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in ((n, n), (count, n), (n,)))
+        warm = jax.vmap(lambda Q, c, w0: mj.solve_qp(Q, c, w0=w0), (None, 0, None))
+        text = jax.jit(warm).trace(*shapes).lower(lowering_platforms=(platform,)).as_text()
+        return set(re.findall(r"(?:cholesky|potrf).*?tensor<([\dx]+)xf32>", text))
+
+    assert factored_shapes("cpu", 50, 20) == {"20x20"}
+    assert "50x20x20" in factored_shapes("tpu", 50, 20)
+    assert "64x1024x1024" in factored_shapes("tpu", 10_000, 1024)  # All would take 40 GB.

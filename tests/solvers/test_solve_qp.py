@@ -87,6 +87,24 @@ def test_a_batch_of_several_blocks_equals_single_solves(rng, shape):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("n", "upper"), [(32, None), (23, 0.2)])
+def test_a_large_batch_widens_the_faces_that_fill(rng, n, upper):
+    """Pivots alone must solve it: with Q near the identity, one for each weight that enters."""
+    A = np.eye(n) + 0.01 * rng.normal(size=(n, n))
+    Q, cs = A.T @ A, rng.normal(size=(128, n)) * np.geomspace(1e-3, 1, 128)[:, None]
+    domain = upper and mj.Simplex(upper=upper)
+    batch = jax.jit(jax.vmap(lambda c: mj.solve_qp(Q, c, domain=domain)))(cs)
+    w, supports = np.asarray(batch.weights), np.count_nonzero(batch.weights, 1)
+    assert supports.min() < 16 and supports.max() == n and batch.converged.all()
+    assert np.all(np.asarray(batch.steps) <= supports + 8)
+    # No weight that can fall has a larger gradient than one that can rise.
+    g = w @ Q + cs
+    falling, rising = np.where(w > 0, g, -np.inf), np.where(w < (upper or 2), g, np.inf)
+    assert np.max(falling.max(1) - rising.min(1)) < 1e-13
+    assert_allclose(w.sum(1), 1, rtol=1e-14)
+
+
+@pytest.mark.slow
 def test_every_status_with_and_without_jit(rng):
     Q, c = (x.astype("float32") for x in covariance(rng))
     cases = [
