@@ -62,6 +62,10 @@ class Bounded:
     def sum(self, x: Array) -> Array:
         return fused.total(x, self.axes)
 
+    def _rough_sum(self, x: Array) -> Array:
+        """A sum whose last digits do not matter, in one pass with what computes `x`."""
+        return jnp.expand_dims(reduce_together([x], axes=self.axes)[0], self.axes)
+
     def clip(self, w: Array) -> Array:
         # Not `jnp.clip`, whose derivative at a bound is an average.
         return jnp.where(w <= self.lower, self.lower, jnp.where(w >= self.upper, self.upper, w))
@@ -75,11 +79,11 @@ class Bounded:
     def project(self, y: Array) -> Array:
         guess = (self.sum(y) - self.total) / math.prod(y.shape[a] for a in self.axes)
         # A projection brings points closer, so this bounds its size however loose the bounds are.
-        size = abs(self.total) + self.sum(abs(y) + abs(self.clip(jnp.zeros_like(y))))
+        size = abs(self.total) + self._rough_sum(abs(y) + abs(self.clip(jnp.zeros_like(y))))
         x = shift_into_bounds(self, lambda u: u, jnp.ones_like, lambda x: x, y, guess, size)
         # At a vertex the search ends on a kink, a rounding error away from some bound.
-        rounding = _ULPS_IN_A_SUM * float(jnp.finfo(x.dtype).eps) * self.sum(abs(x))
-        vertex = self.sum(self.margin(x)) <= rounding
+        rounding = _ULPS_IN_A_SUM * float(jnp.finfo(x.dtype).eps) * abs(x)
+        vertex = self._rough_sum(self.margin(x) - rounding) <= 0
         nearer = jnp.where(x - self.lower <= self.upper - x, self.lower, self.upper)
         return jnp.where(vertex, nearer, x)
 
@@ -169,23 +173,21 @@ def shift_into_bounds(
         jnp.expand_dims(jnp.where(x < jnp.inf, x, 0), axes) for x in reduce_together((), ends, axes)
     )
     size = jnp.minimum(jax.lax.stop_gradient(size), fixed.mass + fixed.sum(abs(fixed.lower)))
-    level, (low, high) = find_level(weights, slopes, domain.total, size, guess, low, -high, axes)
+    level, end = find_level(weights, slopes, domain.total, size, guess, low, -high, axes)
     x = weights(level)
-
-    def closed(x: Array, direction: Array) -> Array:
-        """`x`, moved along a direction until its sum is right."""
-        return x + direction * ratio(fixed.total - fixed.sum(x), fixed.sum(direction))
 
     # The sum is off by a rounding error, which the free weights take up.
     found = jax.lax.stop_gradient(x)
-    near = abs(fixed.sum(found) - fixed.total) <= 256 * eps * size
-    exact = jnp.where(near, fixed.clip(closed(found, slopes(found))), found)
+    error = fixed.sum(found) - fixed.total
+    shift = jnp.where(abs(error) <= 256 * eps * size, ratio(error, end.slope), 0)
+    exact = fixed.clip(found - jnp.where(shift != 0, slopes(found) * shift, 0))
     excess = fixed.sum(exact) - fixed.total
 
     def towards_other_end() -> Array:
-        other = jax.lax.stop_gradient(weights(jnp.where(excess > 0, high, low)))
+        other = jax.lax.stop_gradient(weights(jnp.where(excess > 0, end.high, end.low)))
         reaches = abs(fixed.sum(other - exact)) >= abs(excess) - 1024 * eps * size
-        return nan_unless(reaches, fixed.clip(closed(exact, abs(other - exact))))
+        way = abs(other - exact)
+        return nan_unless(reaches, fixed.clip(exact - way * ratio(excess, fixed.sum(way))))
 
     # Where λ is so large that the next float overshoots, the answer lies between the two.
     exact = where_needed(~(abs(excess) <= 6 * eps * size), towards_other_end, exact)

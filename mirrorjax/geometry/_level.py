@@ -55,10 +55,13 @@ def shift_onto_simplex(
     return x / total(x)
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """A level with its bracket."""
+
     level: Array
     low: Array
     high: Array
+    slope: Array  # How fast the sum falls at the last level that was tried.
     last_excess: Array
     going: Array
 
@@ -72,12 +75,12 @@ def find_level(
     low: Array,
     high: Array,
     axes: Axes,
-) -> tuple[Array, tuple[Array, Array]]:
-    """The λ at which `weights(λ)` sums to `total`, to rounding at this `size`; and its bracket."""
+) -> tuple[Array, Search]:
+    """The λ at which `weights(λ)` sums to `total`, to rounding at this `size`; and the search."""
     eps = float(jnp.finfo(guess.dtype).eps)
 
     def refine(carry: tuple[Array, int]) -> tuple[Array, int]:
-        s, x = _Search(*carry[0]), weights(carry[0][0])
+        s, x = Search(*carry[0]), weights(carry[0][0])
         mass, slope = (jnp.expand_dims(y, axes) for y in reduce_together([x, slopes(x)], (), axes))
         excess, going = mass - total, s.going > 0
         low = jnp.where(going & (excess > 0), s.level, s.low)
@@ -90,14 +93,16 @@ def find_level(
         # Once Newton stops helping this close to the answer, what is left is rounding.
         going &= (abs(excess) > 256 * eps * size) | trusted
         last = jnp.where(trusted, abs(excess), jnp.inf)
-        new = _Search(jnp.where(going, level, s.level), low, high, last, going.astype(x.dtype))
+        new = Search(
+            jnp.where(going, level, s.level), low, high, slope, last, going.astype(x.dtype)
+        )
         return jnp.stack(new), carry[1] + 1
 
-    def solve(_excess: Elementwise, level: Array) -> tuple[Array, tuple[Array, Array]]:
+    def solve(_excess: Elementwise, level: Array) -> tuple[Array, Search]:
         margin, one = 4 * eps * jnp.maximum(abs(low), abs(high)), jnp.ones_like(level)
-        start = jnp.stack(_Search(level, low - margin, high + margin, jnp.inf * one, one))
+        start = jnp.stack(Search(level, low - margin, high + margin, one, jnp.inf * one, one))
         end, _ = while_loop(lambda c: (c[1] < _MAX_STEPS) & (c[0][-1] > 0), refine, (start, 0))
-        return end[0], (end[1], end[2])
+        return end[0], Search(*end)
 
     return jax.lax.custom_root(
         lambda level: jnp.sum(weights(level), axes, keepdims=True) - total,

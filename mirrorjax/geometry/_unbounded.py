@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._plumbing.control import any_instance, cond
 from mirrorjax._plumbing.fused import ratio
 from mirrorjax.geometry._bounded import Bounded
 
@@ -56,7 +57,10 @@ class Open(Bounded):
         return self.holding(like).interior(like)
 
     def project(self, y: Array) -> Array:
-        return self.holding(y).project(y)
+        # A traced bound gets this type even if it is finite. Then there is nothing to stand in for.
+        endless = any_instance(self.lower == -jnp.inf)
+        lower = cond(endless, lambda: self.holding(y).lower, self.lower)
+        return Bounded(lower, self.upper, self.total, self.axes).project(y)
 
     def rebalanced(self, w: Array) -> Array:
         return self.holding(w).rebalanced(w)
