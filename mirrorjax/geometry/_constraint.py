@@ -7,11 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.inputs import as_array, is_pandas, none_as
 from mirrorjax._plumbing.labels import aligned, aligned_columns, axes_of, common_labels, is_labelled
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
+from mirrorjax._plumbing.types import Bound, Labelled, PyTree, SparseMatrix
 from mirrorjax.geometry._region import UNBOUNDED
 from mirrorjax.geometry._rows import Block
 from mirrorjax.geometry._slices import Axes
@@ -39,12 +42,12 @@ class Constraint:
         [0.142857 0.285714 0.571429]
     """
 
-    fun: Any
-    lower: Any = None
-    upper: Any = None
+    fun: ArrayLike | Labelled | SparseMatrix | Callable[[PyTree], Array]
+    lower: Bound | None = None
+    upper: Bound | None = None
 
     def __post_init__(self) -> None:
-        fun = self.fun
+        fun: Any = self.fun
         if hasattr(fun, "todense"):
             vars(self)["fun"] = Sparse.of(fun)
         elif isinstance(fun, list | tuple):

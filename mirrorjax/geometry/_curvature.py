@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, check_count, is_false, nan_unless, working_dtype
@@ -90,7 +91,7 @@ def _extremes(link: Link, delta: Array) -> tuple[Array, Array]:
     return least, most
 
 
-def step_size_bound(link: Link, w: Any = None) -> Array:
+def step_size_bound(link: Link, w: ArrayLike | None = None) -> Array:
     """The paper's guideline η ≤ 2 / L_F, over the simplex or at given weights.
 
     It looks at the link alone. The objective's own curvature limits the rate too.

@@ -1,10 +1,10 @@
 """Bregman divergences."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, nan_unless, working_dtype
@@ -18,7 +18,7 @@ from mirrorjax.links.internal import (
 )
 
 
-def bregman_divergence(x: Any, y: Any, link: Link, *, axis: Axis = (-1,)) -> Array:
+def bregman_divergence(x: ArrayLike, y: ArrayLike, link: Link, *, axis: Axis = (-1,)) -> Array:
     """D_f(x ‖ y) = Σ h(x) − h(y) − f(y)·(x − y), where h is the link's potential.
 
     `Natural()` gives the Kullback–Leibler divergence, `Tsallis(0)` half the squared distance and

@@ -8,6 +8,7 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, is_false, nan_unless, working_dtype
@@ -23,7 +24,7 @@ from mirrorjax.links.internal import (
 )
 
 
-def z_entropy(p: Any, alpha: chex.Numeric, link: Link, *, axis: Axis = (-1,)) -> Array:
+def z_entropy(p: ArrayLike, alpha: chex.Numeric, link: Link, *, axis: Axis = (-1,)) -> Array:
     """The Z-entropy log_G(Σ pᵅ) / (1 − α), and its limit at α = 1.
 
     Args:
@@ -39,7 +40,7 @@ def z_entropy(p: Any, alpha: chex.Numeric, link: Link, *, axis: Axis = (-1,)) ->
     return _entropy(_deform, check_link(link), p, alpha, axis, in_range(link))
 
 
-def renyi_entropy(p: Any, alpha: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
+def renyi_entropy(p: ArrayLike, alpha: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
     """ln(Σ pᵅ) / (1 − α): `z_entropy` with `Natural()`. At α = 1 it is Shannon's entropy.
 
     Examples:
@@ -49,7 +50,7 @@ def renyi_entropy(p: Any, alpha: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
     return z_entropy(p, alpha, Natural(), axis=axis)
 
 
-def tsallis_entropy(p: Any, q: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
+def tsallis_entropy(p: ArrayLike, q: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
     """(Σ p^q − 1) / (1 − q): `z_entropy` of order q with `Tsallis(0)`.
 
     Examples:
@@ -60,7 +61,7 @@ def tsallis_entropy(p: Any, q: chex.Numeric, *, axis: Axis = (-1,)) -> Array:
 
 
 def super_exponential_entropy(
-    p: Any, alpha: chex.Numeric, gamma: chex.Numeric, *, axis: Axis = (-1,)
+    p: ArrayLike, alpha: chex.Numeric, gamma: chex.Numeric, *, axis: Axis = (-1,)
 ) -> Array:
     """exp(W(R / γ)) − 1, where R is `renyi_entropy` and W is Lambert's function.
 

@@ -1,10 +1,11 @@
 """The Bregman projection."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, is_traced, nan_unless, working_dtype
@@ -13,9 +14,17 @@ from mirrorjax._plumbing.labels import axes_of
 from mirrorjax._plumbing.sharding import auto_sharded
 from mirrorjax.geometry._checks import axes_for, check_domain, check_feasible
 from mirrorjax.geometry._constrained import calibrated
-from mirrorjax.geometry._constraint import Constraints, by_name
+from mirrorjax.geometry._constraint import Constraint, by_name
 from mirrorjax.geometry._domain import resolve_domain
-from mirrorjax.geometry._region import Region, by_position, fields, lacks_lower_bound, opened
+from mirrorjax.geometry._region import (
+    Box,
+    Region,
+    Simplex,
+    by_position,
+    fields,
+    lacks_lower_bound,
+    opened,
+)
 from mirrorjax.geometry._slices import Axes, Axis, check_axis
 from mirrorjax.geometry._step import Setup
 from mirrorjax.links import Link, Tsallis
@@ -23,12 +32,12 @@ from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean
 
 
 def project(
-    w: Any,
+    w: ArrayLike,
     link: Link | None = None,
     *,
     axis: Axis = (-1,),
-    domain: Region | None = None,
-    constraints: Constraints = (),
+    domain: Simplex | Box | None = None,
+    constraints: Constraint | Sequence[Constraint] = (),
 ) -> Array:
     """The Bregman projection of `w` onto the simplex: argminₓ D_f(x ‖ w).
 

@@ -4,14 +4,16 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.checks import is_traced
 from mirrorjax._plumbing.inputs import as_array, is_pandas, none_as
 from mirrorjax._plumbing.labels import aligned, axes_of, common_labels, is_default, is_labelled
+from mirrorjax._plumbing.types import Bound, PyTree
 from mirrorjax.geometry._slices import Axes
 
 UNBOUNDED = {"lower": -np.inf, "upper": np.inf}
@@ -22,14 +24,16 @@ class Simplex:
     """The weights with lower ≤ w ≤ upper and Σw = total. Pass it as `domain=`.
 
     It is a pytree, so its fields can be traced, vmapped and differentiated. A link acts on
-    w − min(lower, 0), since logarithms take no negative weights.
+    w − min(lower, 0), since logarithms take no negative weights, and must be defined up to the
+    largest of those.
 
     Attributes:
         lower: A number, or an array or list that broadcasts against the weights. A dict or a Series
             is matched to the weights' labels, and those that it lacks get the default. For no
-            bound pass `-jnp.inf`, or None as an entry.
+            bound pass `-jnp.inf`, or None as an entry. A bare None is 0, with a warning. A traced
+            one might be infinite, which costs a solver up to a fifth more time.
         upper: Likewise. None is no cap, also as an entry.
-        total: A number, or an array with an entry for each simplex.
+        total: Any number, 0 included, or an array with an entry for each simplex.
 
     Examples:
         >>> Q = jnp.diag(jnp.array([1.0, 2.0, 2.0]))
@@ -37,9 +41,9 @@ class Simplex:
         [0.4 0.3 0.3]
     """
 
-    lower: Any = 0.0
-    upper: Any = None
-    total: Any = 1.0
+    lower: Bound | None = 0.0
+    upper: Bound | None = None
+    total: ArrayLike | None = 1.0
 
     def __post_init__(self) -> None:
         # With None for the total too, it is most likely the `in_axes` of a `vmap`.
@@ -72,8 +76,8 @@ class Box:
         [0.25 0.75] 5.0
     """
 
-    lower: Any = None
-    upper: Any = None
+    lower: Bound | None = None
+    upper: Bound | None = None
 
     def __post_init__(self) -> None:
         _normalize(self)
@@ -84,6 +88,7 @@ class OpenSimplex(Simplex):
 
 
 Region = Simplex | Box
+Domains: TypeAlias = Region | PyTree | None  # One for all leaves, or a pytree of them.
 R = TypeVar("R", bound=Region)
 
 

@@ -26,6 +26,7 @@ from mirrorjax.geometry._product import (
 )
 from mirrorjax.geometry._region import (
     Box,
+    Domains,
     Region,
     Simplex,
     by_position,

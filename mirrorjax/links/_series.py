@@ -1,11 +1,14 @@
 """Links given by a power series, and the inversion of such a series."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.checks import as_float, check_count, has_shape, working_dtype
 from mirrorjax.links._base import Link
@@ -27,10 +30,10 @@ class Series(Link):
         2.0
     """
 
-    coefficients: Any
+    coefficients: Sequence[chex.Numeric] | chex.Array
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield jnp.ndim(self.coefficients) == 1, "a vector of coefficients, such as [0.1, 0.2]"
+        yield np.ndim(self.coefficients) == 1, "a vector of coefficients, such as [0.1, 0.2]"
 
     def G(self, t: Array) -> Array:
         total = jnp.zeros_like(t)
@@ -42,7 +45,7 @@ class Series(Link):
         return unbounded(dtype)
 
 
-def invert_series(coefficients: Any, order: int | None = None) -> Array:
+def invert_series(coefficients: ArrayLike, order: int | None = None) -> Array:
     """The coefficients of G⁻¹, by Lagrange inversion: bₖ = [tᵏ] (t / G(t))^(k+1).
 
     Both series are written as in `Series`, so G⁻¹(y) = y + Σₖ bₖ y^(k+1) / (k + 1).

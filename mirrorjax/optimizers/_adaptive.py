@@ -12,6 +12,7 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
+from mirrorjax._plumbing.types import PyTree
 from mirrorjax.geometry.internal import Axes, Axis, Setup, Simplex
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
@@ -75,7 +76,7 @@ def adaptive(
     *,
     link: Link | None = None,
     axis: Axis = (-1,),
-    domain: Simplex | None = None,
+    domain: Simplex | PyTree | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Mirror descent with nothing to tune, for minibatch and noisy gradients.
 

@@ -4,6 +4,7 @@ import chex
 import optax
 from jax import Array
 
+from mirrorjax._plumbing.types import PyTree
 from mirrorjax.geometry.internal import Axis, Projection, Setup, Simplex
 from mirrorjax.links import Dual, Link, Natural, Tsallis
 from mirrorjax.links.internal import check_link
@@ -27,7 +28,7 @@ def eg(
     *,
     axis: Axis = (-1,),
     projection: Projection = "rescale",
-    domain: Simplex | None = None,
+    domain: Simplex | PyTree | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Exponentiated gradient: w ← w · exp(−η g), divided by its sum.
 
@@ -56,7 +57,7 @@ def geg(
     link: Link | None = None,
     axis: Axis = (-1,),
     projection: Projection = "rescale",
-    domain: Simplex | None = None,
+    domain: Simplex | PyTree | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Generalized exponentiated gradient: w ← exp_G(log_G(w) − η (g − w·g)), then projected.
 
@@ -87,7 +88,7 @@ def dmd(
     link: Link | None = None,
     axis: Axis = (-1,),
     projection: Projection = "rescale",
-    domain: Simplex | None = None,
+    domain: Simplex | PyTree | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Dual Mirror Descent: w ← max(log_G(z), 0) with z = exp_G(w) − η (g − w·g), then projected.
 
@@ -120,7 +121,7 @@ def mmd(
     link: Link | None = None,
     axis: Axis = (-1,),
     projection: Projection = "rescale",
-    domain: Simplex | None = None,
+    domain: Simplex | PyTree | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Mirrorless mirror descent: w ← max(w − η (g − w·g) / f′(w), 0), then projected.
 
@@ -152,7 +153,7 @@ def mirror_step(
     *,
     axis: Axis = (-1,),
     projection: Projection = "rescale",
-    domain: Simplex | None = None,
+    domain: Simplex | PyTree | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns an additive update u into the mirror step w ← f⁻¹(f(w) + u − w·u), then projects.
 

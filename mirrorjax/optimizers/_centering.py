@@ -10,6 +10,7 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless, working_dtype
 from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.sharding import auto_sharded
+from mirrorjax._plumbing.types import PyTree
 from mirrorjax.geometry.internal import (
     Axes,
     Axis,
@@ -27,7 +28,7 @@ class CenteringState(optax.EmptyState):
 
 
 def center_gradients(
-    axis: Axis = (-1,), *, domain: Simplex | None = None
+    axis: Axis = (-1,), *, domain: Simplex | PyTree | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Replaces each gradient g by g − w·g, which is 0 on the support at an optimum.
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, check_count, has_shape, is_false, nan_unless
@@ -37,7 +38,7 @@ class Problem:
     margin: Array
     _Q: Operator
 
-    def matvec(self, w: Any) -> Array:
+    def matvec(self, w: ArrayLike) -> Array:
         """Qw, in O(n log n) time. Leading axes of `w` are a batch.
 
         Examples:
@@ -54,7 +55,7 @@ class Problem:
             raise ValueError(f"w has shape {w.shape}, but must end in {self.c.shape} as c does.")
         return multiply(self._Q, w) if w.ndim == 1 else jax.vmap(self.matvec)(w)
 
-    def grad(self, w: Any) -> Array:
+    def grad(self, w: ArrayLike) -> Array:
         """The gradient Qw + c.
 
         Examples:
@@ -65,7 +66,7 @@ class Problem:
         product = self.matvec(w)
         return product + self._linear(product)
 
-    def loss(self, w: Any) -> Array:
+    def loss(self, w: ArrayLike) -> Array:
         """The objective ½ wᵀQw + cᵀw.
 
         Examples:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.checks import check_count, is_traced
 from mirrorjax._plumbing.extras import import_extra
@@ -19,6 +20,9 @@ from mirrorjax.scqp._chunk import AXIS, Program, hyperparameters
 from mirrorjax.scqp._metrics import METRICS
 from mirrorjax.scqp._problem import check_dtype, check_settings
 from mirrorjax.scqp._schedule import plan, run_chunks
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Sweep:
     gap_ratio: np.ndarray
     history: dict[str, np.ndarray]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """A DataFrame with a row per run, and a column per grid axis and per result.
 
         Examples:
@@ -77,9 +81,9 @@ def sweep(
     history: Sequence[str] = (),
     dtype: DTypeLike | None = None,
     memory: float = 2**31,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: Callable[[int], object] | None = None,
-    **grid: Any,
+    **grid: ArrayLike | None,
 ) -> Sweep:
     """Runs every combination of the values in `grid` on the same random instances.
 

@@ -1,21 +1,27 @@
 """`solve_qp`, `minimize` and `minimax`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import chex
 import jax
+from jax import Array
+from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.checks import result_check
 from mirrorjax._plumbing.inputs import as_array, as_matrix, float_dtype
 from mirrorjax._plumbing.labels import axes_of, common_labels
 from mirrorjax._plumbing.sharding import placeholder, varying, varying_axes
 from mirrorjax._plumbing.tracing import Traced, trace
+from mirrorjax._plumbing.types import PyTree, SparseMatrix
 from mirrorjax.geometry.internal import (
     Axis,
+    Box,
+    Constraint,
     Constraints,
-    Region,
+    Domains,
+    Simplex,
     by_name,
     check_domain,
 )
@@ -30,16 +36,16 @@ _MAX_GAME_STEPS = 100_000  # A game has no second-order method to finish it.
 
 
 def solve_qp(
-    Q: Any,
-    c: Any = None,
+    Q: ArrayLike | SparseMatrix | Callable[[Array], Array],
+    c: ArrayLike | None = None,
     *,
-    w0: Any = None,
+    w0: ArrayLike | None = None,
     link: Link | None = None,
     tol: chex.Numeric | None = None,
     max_steps: int = MAX_STEPS,
-    domain: Region | None = None,
-    callback: Callable[[int, float, float], Any] | None = None,
-    constraints: Constraints = (),
+    domain: Simplex | Box | None = None,
+    callback: Callable[[int, float, float], object] | None = None,
+    constraints: Constraint | Sequence[Constraint] = (),
 ) -> Solution:
     """Minimizes ½ wᵀQw + cᵀw over the simplex {w ≥ 0, Σw = 1}, or a bounded one.
 
@@ -56,7 +62,7 @@ def solve_qp(
         tol: The Frank–Wolfe gap to reach, relative to the gap at the uniform point. A gap within
             the gradient's rounding error meets it too, unless `tol` is below the dtype's
             epsilon: then the solver stalls. The default is as good as the dtype allows.
-        max_steps: The step limit.
+        max_steps: The step limit, 10,000 by default.
         domain: Bounds and a total, as a `Simplex`; or a `Box`.
         callback: Called on the host now and then as `callback(steps, value, gap)`, with the best
             point so far. Under `vmap` it is called for each instance.
@@ -92,17 +98,17 @@ def solve_qp(
 
 
 def minimize(
-    fun: Callable[..., Any],
-    w0: Any,
+    fun: Callable[..., chex.Numeric],
+    w0: PyTree,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     link: Link | None = None,
     tol: chex.Numeric | None = None,
     max_steps: int = MAX_STEPS,
-    domain: Region | None = None,
-    callback: Callable[[int, float, float], Any] | None = None,
+    domain: Domains = None,
+    callback: Callable[[int, float, float], object] | None = None,
     axis: Axis = (-1,),
-    constraints: Constraints = (),
+    constraints: Constraint | Sequence[Constraint] = (),
 ) -> Solution:
     """Minimizes a smooth function over a simplex, or over several at once.
 
@@ -120,7 +126,7 @@ def minimize(
         args: Further arguments of `fun`.
         link: As in `solve_qp`. There is no need to choose one.
         tol: As in `solve_qp`. The gap of several simplices is the sum of theirs.
-        max_steps: The step limit.
+        max_steps: The step limit, 10,000 by default.
         domain: Bounds and a total, as a `Simplex`; a `Box`; or a pytree of those.
         callback: As in `solve_qp`.
         axis: The axis or axes of one simplex. None makes each leaf one simplex.
@@ -143,15 +149,15 @@ def minimize(
 
 
 def minimax(
-    fun: Callable[..., Any],
-    x0: Any,
-    y0: Any,
+    fun: Callable[..., chex.Numeric],
+    x0: PyTree,
+    y0: PyTree,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     tol: chex.Numeric | None = None,
     max_steps: int = _MAX_GAME_STEPS,
-    domain: tuple[Any, Any] | None = None,
-    callback: Callable[[int, float, float], Any] | None = None,
+    domain: tuple[Domains, Domains] | None = None,
+    callback: Callable[[int, float, float], object] | None = None,
     axis: Axis = (-1,),
 ) -> Solution:
     """Finds the saddle point min over x, max over y of a smooth function.
@@ -170,7 +176,7 @@ def minimax(
         y0: That of the one who maximizes. The solution's weights are the pair (x, y).
         args: Further arguments of `fun`.
         tol: As in `solve_qp`. The gap is the sum of both players'. The steps grow with each digit.
-        max_steps: The step limit. A step takes one gradient.
+        max_steps: The step limit, 100,000 by default. A step takes one gradient.
         domain: A pair, for x and for y, of what `minimize` takes. None is the simplex.
         callback: As in `solve_qp`.
         axis: As in `minimize`, for both players.

@@ -1,12 +1,13 @@
 """What a solver returns."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing.export import serializable
+from mirrorjax._plumbing.types import PyTree
 
 
 class Status(enum.IntEnum):
@@ -118,7 +119,7 @@ class Solution(NamedTuple):
         [0.25 0.75] 0.875 True
     """
 
-    weights: Any
+    weights: PyTree
     value: Array
     gap: Array
     steps: Array
@@ -126,7 +127,7 @@ class Solution(NamedTuple):
     converged: Array
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | np.ndarray:
         """The status in words, with what to try; for a batch, an array of them. Not under jit.
 
         Examples:

@@ -3,7 +3,7 @@
 import chex
 import optax
 
-from mirrorjax.geometry.internal import Axis, Region
+from mirrorjax.geometry.internal import Axis, Domains
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
 from mirrorjax.optimizers._spectral._step import Spectral
@@ -15,7 +15,7 @@ def spectral(
     *,
     link: Link | None = None,
     axis: Axis = (-1,),
-    domain: Region | None = None,
+    domain: Domains = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Mirror descent with nothing to tune, for exact gradients.
 
@@ -31,7 +31,8 @@ def spectral(
     by that one's own ‖s‖/‖y‖. The two rates agree where the loss looks round in the metric. With
     neither `q` nor `link`, each step uses the q among 0, ½ and 1 for which they have lately
     agreed best. A step that raised the loss, or met a gradient that is not finite, is cut back as
-    a whole, so the loss does not fall at every step. For minibatches use `adaptive`.
+    a whole, so the loss does not fall at every step. A step leaves a thousandth of each weight,
+    so exact zeros take a few. For minibatches use `adaptive`.
 
     Its second step leaves the weights where they are, to see whether anything else changes the
     loss. If so, as beside another optimizer, it starts slowly and takes plain steps.
