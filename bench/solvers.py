@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import math
 import subprocess
 import sys
@@ -160,6 +161,18 @@ def derivative(quick):
         )
 
 
+def eager(quick):
+    """A small solve from NumPy arrays, once compiled: outside `jit`, and under it."""
+    jitted, rng = jax.jit(mj.solve_qp), np.random.default_rng(0)
+    for n, cap in [(8, None)] if quick else itertools.product((8, 31), (None, 0.3)):
+        returns, c = rng.normal(size=(2 * n, n)), rng.normal(size=n)
+        problem, domain = (returns.T @ returns / n, c), cap and mj.Simplex(upper=cap)
+        solvers = {"mirrorjax": jitted, "eager": mj.solve_qp}
+        calls = {k: functools.partial(f, *problem, domain=domain) for k, f in solvers.items()}
+        under_jit, outside = with_leads(race(calls, 0 if quick else 2)).values()
+        yield {"n": n, "cap": cap or "none", "under `jit`": under_jit, "eager": outside}
+
+
 MILLION = """
 import re, time, jax, mirrorjax as mj
 jax.config.update("jax_enable_x64", True)
@@ -195,5 +208,5 @@ if __name__ == "__main__":
     # JAX reads this once, at its first computation, so no import above may compute.
     synchronous = dispatch.parse_known_args()[0].synchronous
     jax.config.update("jax_cpu_enable_async_dispatch", not synchronous)
-    sections = [million, planted, frontier, capped_frontier, dense, link_choice, derivative]
+    sections = [million, planted, frontier, capped_frontier, dense, eager, link_choice, derivative]
     run_sections(__doc__, sections, [dispatch])
