@@ -27,9 +27,13 @@ plugins:
           options:
             heading_level: 3
             separate_signature: true
+            show_signature_annotations: true
+            signature_crossrefs: true
+            line_length: 72  # With ruff installed, a longer signature gets a line for each argument.
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            merge_init_into_class: true
             show_bases: false
             members_order: source
             filters: ["!^_"]
@@ -39,10 +43,8 @@ nav:
   - Guide:
       - solvers.md
       - optimizers.md
-      - bounds.md
       - constraints.md
       - games.md
-      - choosing.md
       - jax.md
       - migrating.md
   - Mirror descent:
@@ -62,5 +64,6 @@ nav:
   - Reference:
       - api.md
       - performance.md
+      - races.md
       - bench.md
       - architecture.md
