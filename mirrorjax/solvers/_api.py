@@ -94,7 +94,7 @@ def solve_qp(
     if request.dense:
         request = padded(request)
     solution = solve(request, callback)
-    return solution._replace(weights=trimmed(solution.weights[0], n))
+    return solution._replace(weights=trimmed(solution.weights, n))
 
 
 def minimize(

@@ -74,7 +74,11 @@ def _run(
     weights = request.w0 or [request.c if request.c is not None else 0]
     like = Solution._make([weights, 0, 0, 0, 0, 0]), 0
     with full_precision():
-        return auto_sharded(run, request, earlier, like=like)
+        solution, found = auto_sharded(run, request, earlier, like=like)
+    if request.usual_size is not None:
+        (w,) = solution.weights
+        solution = solution._replace(weights=[w, w[: request.usual_size]])
+    return solution, found
 
 
 def _first_certificate(problem: Problem, layout: Layout) -> Certificate:

@@ -15,6 +15,10 @@ from mirrorjax.solvers._request import Request
 
 _LARGEST_COPIED = 512  # A larger Q is padded only if it has to be copied to the device anyway.
 
+# For each padded size, the true one that came first. Its program also returns that many weights,
+# since cutting them on the host takes as long as a small solve. The weights are the same.
+_usual_sizes: dict[int, int] = {}
+
 
 def padded(request: Request) -> Request:
     """A request with a dense Q, grown by weights that stay at 0, if its arrays can be read."""
@@ -47,6 +51,7 @@ def padded(request: Request) -> Request:
         w0=request.w0 and [grown(request.w0[0], request.w0[0].dtype)],
         domains=[domain],
         size=np.int32(n),
+        usual_size=_usual_sizes.setdefault(size, n),
     )
 
 
@@ -54,8 +59,9 @@ def _on_the_host(x: Any) -> bool:
     return not is_traced(x) and not x.committed and next(iter(x.devices())).platform == "cpu"
 
 
-def trimmed(weights: Any, n: int) -> Any:
-    """The first n weights."""
+def trimmed(versions: list[Any], n: int) -> Any:
+    """The first n weights, given all of them and then perhaps the usual number."""
+    weights = versions[-1] if len(versions[-1]) == n else versions[0]
     if len(weights) == n:
         return weights
     return weights[:n] if is_traced(weights) else jax.device_put(np.asarray(weights)[:n])

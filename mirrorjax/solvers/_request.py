@@ -79,6 +79,7 @@ class Request:
     max_steps: Any
     size: Any = None  # How many of the weights are real, if the problem is padded.
     blocks: tuple[Block, ...] = ()
+    usual_size: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def linear(self) -> bool:
