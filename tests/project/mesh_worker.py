@@ -105,6 +105,33 @@ def batch_in_shard_map():
     assert_allclose(jax.jit(mapped)(put(TARGETS, "x")), [PROJECTIONS] * 3, atol=1e-9)
 
 
+def large_problems_in_shard_map():
+    """These take other paths: small faces for many instances, quick forms for many weights."""
+
+    def many(targets):
+        capped = mj.Simplex(upper=0.9)
+        return [
+            jax.vmap(lambda t: mj.solve_qp(np.eye(20), -t).weights)(targets),
+            mj.geometry.project(targets, domain=capped),
+        ]
+
+    def long(g):
+        w = np.full(g.shape, 1 / g.shape[1])
+        optimizers = mj.dmd(0.01, 0.25), mj.geg(0.01, 0.25)
+        return [optimizer.update(g, optimizer.init(w), w)[0] for optimizer in optimizers]
+
+    def mapped(function, x):
+        function = jax.shard_map(function, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+        return jax.jit(function)(put(x, "x"))
+
+    targets = np.random.default_rng(0).normal(size=(512, 20)) / 20
+    assert_allclose(mapped(many, targets), [list(map(sorted_projection, targets))] * 2, atol=1e-9)
+    g = targets.reshape(8, -1)
+    assert_allclose(mapped(long, g), jax.jit(long)(g), atol=1e-15)
+    with jax.set_mesh(MESH):
+        assert_allclose(jax.jit(long)(put(g, None, "x")), jax.jit(long)(g), atol=1e-15)
+
+
 def constraints_in_shard_map():
     def both(normal):
         """Two ways to the point of a half-space that is nearest to the centre."""

@@ -127,6 +127,7 @@ def test_a_custom_vjp_whose_forward_rule_calls_the_function():
         "sharded_nnx_param",
         "batch_on_an_explicit_mesh",
         "batch_in_shard_map",
+        "large_problems_in_shard_map",
         "constraints_in_shard_map",
         "games_in_shard_map",
         "derivative_in_shard_map",

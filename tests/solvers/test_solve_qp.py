@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
 from mirrorjax import Status, links, scqp
-from tests.reference import FAMILIES, PRIMAL, fw_gap
+from tests.reference import FAMILIES, PRIMAL, fw_gap, sorted_projection
 
 SMALL = np.array([[4.0, 1.0], [1.0, 2.0]])
 
@@ -102,6 +102,23 @@ def test_a_large_batch_widens_the_faces_that_fill(rng, n, upper):
     falling, rising = np.where(w > 0, g, -np.inf), np.where(w < (upper or 2), g, np.inf)
     assert np.max(falling.max(1) - rising.min(1)) < 1e-13
     assert_allclose(w.sum(1), 1, rtol=1e-14)
+
+
+@pytest.mark.slow
+def test_the_program_for_accelerators_solves_a_batch(rng, monkeypatch):
+    """No other test has 21 weights, so nothing here was traced for a CPU."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    targets = rng.normal(size=(128, 21)) * np.geomspace(1e-3, 1, 128)[:, None]
+
+    def solve(target):
+        cold = mj.solve_qp(np.eye(21), -target)
+        return cold, mj.solve_qp(np.eye(21), -target[::-1], w0=cold.weights)
+
+    cold, warm = jax.jit(jax.vmap(solve))(targets)
+    expected = np.array([sorted_projection(target) for target in targets])
+    assert_allclose(cold.weights, expected, atol=1e-13)
+    assert_allclose(warm.weights, expected[:, ::-1], atol=1e-13)
+    assert_array_equal(cold.steps, np.count_nonzero(expected, 1) - 1)
 
 
 @pytest.mark.slow

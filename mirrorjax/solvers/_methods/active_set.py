@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.batching import by_batch_size, in_blocks
-from mirrorjax._plumbing.control import cond, packed_while_loop
+from mirrorjax._plumbing.control import cond, packed_while_loop, where_needed
 from mirrorjax._plumbing.fused import dot, least, reduce_together
 from mirrorjax.geometry.internal import Bounded
 from mirrorjax.solvers._certificate import Goal, goal, model_bound
@@ -122,7 +122,7 @@ def _from_zero(task: _Task) -> tuple[Array, Array]:
         face = face_of(objective, zero, free, min(len(zero), LARGE_FACE), task.scale)
         return _pivot(task, _start(task, face, zero))
 
-    return cond(task.limit > 0, solve, (zero, 0 * task.limit))
+    return where_needed(task.limit > 0, solve, (zero, 0 * task.limit))
 
 
 from_vertex, active_set = Method(_from_vertex), Method(_from_best)
@@ -291,4 +291,4 @@ def _pivot(task: _Task, start: _Pivoting, wider: tuple[int, ...] = ()) -> tuple[
         return result
     full = jnp.max(end.face.slots) < n
     resumed = end._replace(face=widened(end.face, wider[0], n), idle=0 * end.idle, going=full)
-    return cond(full, lambda: _pivot(task, resumed, wider[1:]), result)
+    return where_needed(full, lambda: _pivot(task, resumed, wider[1:]), result)
