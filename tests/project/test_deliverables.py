@@ -40,7 +40,8 @@ def test_wheel_sdist_and_git_url_install_elsewhere(tmp_path):
 
     contents = []
     for source in sources:
-        run(python, "-m", "pip", "install", source, cwd=tmp_path)
+        # Bytecode would differ from one install to the next.
+        run(python, "-m", "pip", "install", "--no-compile", source, cwd=tmp_path)
         (package,) = tmp_path.glob("venv/lib/*/site-packages/mirrorjax")
         files = [path for path in package.rglob("*") if path.is_file()]
         contents.append({path.relative_to(package): path.read_bytes() for path in files})
