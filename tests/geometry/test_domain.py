@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mirrorjax as mj
 from bench.helpers.families import random_domain
 from mirrorjax import geometry, links
-from tests.reference import bounded_projection
+from tests.reference import bounded_projection, case
 
 LINKS = {
     "euclidean": (None, lambda w: w, lambda y: y),
@@ -57,11 +57,14 @@ def test_edges(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("link", [None, links.Tsallis(0.5)])
-def test_derivatives(link):
+@pytest.mark.parametrize(
+    ("link", "order"),
+    [(None, 2), (links.Tsallis(0.5), 1), case(links.Tsallis(0.5), 2, exhaustive=True)],
+)
+def test_derivatives(link, order):
     project = jax.jit(lambda y, *fields: geometry.project(y, link, domain=mj.Simplex(*fields)))
     y = np.array([0.9, 0.3, 0.25, 0.2, 0.001])
-    check_grads(project, (y, np.full(5, 0.05), np.full(5, 0.4), 1.0), order=2, eps=1e-6)
+    check_grads(project, (y, np.full(5, 0.05), np.full(5, 0.4), 1.0), order=order, eps=1e-6)
 
 
 def test_a_traced_empty_domain_fails_alone():

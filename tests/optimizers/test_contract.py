@@ -45,10 +45,9 @@ def slow(make, marks=pytest.mark.slow, **options):
 
 OPTIMIZERS = {"eg": eg, "geg": mj.geg, "dmd": mj.dmd}
 OPTIMIZERS |= {"mmd": slow(mj.mmd), "mirror_step": slow(sgd_then_mirror)}
-OPTIMIZERS |= {"dmd_bregman": slow(mj.dmd, projection="bregman")}
 OPTIMIZERS |= {
     f"{f.__name__}_bregman": slow(f, pytest.mark.exhaustive, projection="bregman")
-    for f in (mj.geg, mj.mmd)
+    for f in (mj.geg, mj.dmd, mj.mmd)
 }
 OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral, pytest.mark.exhaustive)}
 OPTIMIZERS |= {"adaptive": slow(adaptive), "optimistic": slow(optimistic)}
