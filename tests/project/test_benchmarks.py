@@ -17,7 +17,7 @@ def test_every_script_imports():
     ("script", "tables"),
     {
         "steps": 4,
-        "solvers": 7,
+        "solvers": 8,
         "sweep": 4,
         "specialists": 2,
         "mixtures": 1,
