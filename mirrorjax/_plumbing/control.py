@@ -1,4 +1,8 @@
-"""Loops and branches that still skip work under `vmap`, and that type-check in `shard_map`."""
+"""Loops and branches that still skip work under `vmap`, and that type-check in `shard_map`.
+
+On a GPU each branch, and each pass of a loop whose length depends on data, copies its test to the
+host and waits. There it is often quicker to do the work than to ask whether it is needed.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -46,6 +50,18 @@ def where_needed(mask: Array, compute: Callable[[], T], otherwise: T) -> T:
     return cond(any_instance(mask), lambda: select(mask, compute(), otherwise), otherwise)
 
 
+def skipped_on_cpu(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()`, which must be as good as `otherwise` where it is not `needed`.
+
+    A CPU skips it if no instance needs it. An accelerator never asks.
+    """
+    axes = varying_axes((needed, otherwise), compute)
+    return jax.lax.platform_dependent(
+        cpu=lambda: cond(any_instance(needed), compute, otherwise),
+        default=lambda: vary(compute(), axes),
+    )
+
+
 def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     """Repeats `step` while any instance is `going`; the others must be left unchanged by it."""
     axes = varying_axes(start, lambda: step(start))
@@ -54,6 +70,29 @@ def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) ->
         lambda state: vary(step(state), axes),
         vary(start, axes),
     )
+
+
+def counted_loop(
+    going: Callable[[T], Array], step: Callable[[T], T], start: T, steps: int, unroll: int = 1
+) -> T:
+    """Takes this many steps. Those after no instance is `going` must not matter.
+
+    A CPU then stops early. An accelerator never asks, and fuses `unroll` steps at a time.
+    """
+    step = jax.jit(step)  # Both forms share one trace.
+    axes = varying_axes(start, lambda: step(start))
+
+    def stopping_early(state: T) -> T:
+        return jax.lax.while_loop(
+            lambda carry: (carry[0] < steps) & any_instance(going(carry[1])),
+            lambda carry: (carry[0] + 1, vary(step(carry[1]), axes)),
+            (0, state),
+        )[1]
+
+    def counting(state: T) -> T:
+        return jax.lax.fori_loop(0, steps, lambda _, x: vary(step(x), axes), state, unroll=unroll)
+
+    return jax.lax.platform_dependent(vary(start, axes), cpu=stopping_early, default=counting)
 
 
 def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:

@@ -3,6 +3,7 @@
 There, each reduction becomes at least one kernel, which takes about 10 ms to compile and, for a
 small problem, longer to launch than to run. A reduction of several operands is one kernel, fused
 with what produces them. It uses vector instructions only if at most one of them is a float.
+An accelerator gets plain sums and minima, which XLA fuses by itself there.
 """
 
 import functools
@@ -13,6 +14,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from mirrorjax._plumbing.sharding import vary, varying_axes
 
 _UNSPLIT = 32  # XLA makes two kernels of any longer sum.
 _SHORT = 256  # Up to this length, fewer kernels gain more than vector instructions do.
@@ -46,9 +49,29 @@ def reduce_together(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _reduce(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> list[Array]:
     first = [*sums, *minima][0]
+    size = math.prod(first.shape[a] for a in axes)
+    if not isinstance(size, int) or (first.dtype == jnp.float32 and size > _LONGEST_FLOAT32):
+        return _one_by_one(sums, minima, axes)
+    return _by_platform(sums, minima, axes)
+
+
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def _by_platform(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> list[Array]:
+    operands = sums, minima
+    return jax.lax.platform_dependent(
+        *vary(operands, varying_axes(operands, tuple)),
+        cpu=functools.partial(_in_few_kernels, axes=axes),
+        default=functools.partial(_one_by_one, axes=axes),
+    )
+
+
+def _one_by_one(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> list[Array]:
+    return [jnp.sum(x, axes) for x in sums] + [jnp.min(x, axes) for x in minima]
+
+
+def _in_few_kernels(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> list[Array]:
+    first = [*sums, *minima][0]
     dtype, size = first.dtype, math.prod(first.shape[a] for a in axes)
-    if not isinstance(size, int) or (dtype == jnp.float32 and size > _LONGEST_FLOAT32):
-        return [jnp.sum(x, axes) for x in sums] + [jnp.min(x, axes) for x in minima]
     if size <= _SHORT:
         return _in_one_kernel(sums, minima, axes)
     keys = _in_one_kernel(sums[:1], [_ordered_bits(x) for x in minima], axes)
@@ -104,11 +127,14 @@ def _flipped(bits: Array) -> Array:
 
 
 def least(x: Array) -> tuple[Array, Array]:
-    """The least entry of a vector and a position of it, in one pass. It passes over NaN."""
+    """The least entry of a vector and its first position, in one pass. It passes over NaN."""
 
     def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jax.lax.select(b[0] < a[0], b[0], a[0]), jax.lax.select(b[0] < a[0], b[1], a[1])
+        # A GPU combines entries in any order, so a tie must not go to whichever came first.
+        wins = (b[0] < a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return jax.lax.select(wins, b[0], a[0]), jax.lax.select(wins, b[1], a[1])
 
+    x = jnp.where(x < jnp.inf, x, jnp.inf)
     positions = jnp.arange(len(x), dtype=jnp.int32)
     return jax.lax.reduce((x, positions), (x.dtype.type(jnp.inf), jnp.int32(0)), lesser, (0,))
 
@@ -124,8 +150,12 @@ def nearly_least(x: Array) -> Array:
 
 
 def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0) -> Array:
-    """top / bottom where the bottom is positive. Elsewhere it leaves no NaN in a derivative."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
+    """top / bottom where the bottom is positive. Elsewhere it leaves no NaN in a derivative.
+
+    A subnormal bottom counts as 0, as it is on a CPU. On a GPU its reciprocal would overflow.
+    """
+    positive = bottom >= float(jnp.finfo(bottom.dtype).tiny)
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
 
 
 def root(x: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.checks import nan_unless
-from mirrorjax._plumbing.control import any_instance, cond, where_needed
+from mirrorjax._plumbing.control import any_instance, skipped_on_cpu, where_needed
 from mirrorjax._plumbing.fused import ratio
 from mirrorjax.geometry._bounded import shift_into_bounds
 from mirrorjax.geometry._domain import Domain, Standard
@@ -229,4 +229,4 @@ def translate_with_fallback(f: MirrorMap, w: Array, u: Array) -> tuple[Array, Ar
         return jnp.where(needed, fallback, new)
 
     wanted = any_instance(possible) & any_instance(~(jnp.min(change) > -1))
-    return cond(wanted, with_fallback, new), None
+    return skipped_on_cpu(wanted, with_fallback, new), None

@@ -2,6 +2,7 @@
 
 A mirror step is four of these in a row. On a CPU, XLA's own are long serial polynomials in
 float32 and scalar library calls in float64; a step built on them takes two to five times as long.
+An accelerator has quick ones of its own, so `log`, `log1p` and `expm1` are XLA's there.
 """
 
 import math
@@ -37,9 +38,11 @@ def logarithm(y: Array, y_minus_one: Array | None = None, base: float = math.e) 
     """The logarithm of a positive and finite y. Near 1 it keeps the digits of `y_minus_one`."""
     # Write y = 2ᵉ·m with m in [√½, √2). Then ln m = 2·atanh(z) for z = (m − 1) / (m + 1).
     mantissa_bits, integer = jnp.finfo(y.dtype).nmant, _integer(y)
-    bits = jax.lax.bitcast_convert_type(y, integer)
+    subnormal = y < float(jnp.finfo(y.dtype).tiny)  # It has no leading 1 until it is scaled.
+    bits = jax.lax.bitcast_convert_type(jnp.where(subnormal, y * 2.0**mantissa_bits, y), integer)
     e = (bits - np.array(math.sqrt(0.5), y.dtype).view(integer)) >> mantissa_bits
     f = jax.lax.bitcast_convert_type(bits - (e << mantissa_bits), y.dtype) - 1
+    e = jnp.where(subnormal, e - mantissa_bits, e)
     if y_minus_one is not None:
         f = jnp.where(e == 0, y_minus_one, f)
     z = f / (2 + f)
@@ -59,15 +62,15 @@ def exp2(x: Array) -> Array:
     return power * series(x - whole, lambda k: math.log(2) ** k / math.factorial(k), 0.5)
 
 
-def _log(y: Array, y_minus_one: Array | None = None) -> Array:
-    value = logarithm(y, y_minus_one)
+def _at_the_ends(y: Array, value: Array) -> Array:
+    """The logarithm of any y, given a `value` that holds if y is positive and finite."""
     return jnp.where((y > 0) & (y < jnp.inf), value, jnp.where(y <= 0, -jnp.inf, y))
 
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """ln x, and −∞ for x ≤ 0."""
-    return _log(x)
+    return _at_the_ends(x, jax.lax.platform_dependent(x, cpu=logarithm, default=jnp.log))
 
 
 log.defjvps(lambda dx, _value, x: dx / x)
@@ -76,13 +79,21 @@ log.defjvps(lambda dx, _value, x: dx / x)
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     """ln(1 + x), and −∞ with slope 0 for x ≤ −1."""
-    return _log(1 + x, x)
+    return _at_the_ends(1 + x, jax.lax.platform_dependent(x, cpu=_log1p, default=jnp.log1p))
 
 
 log1p.defjvps(lambda dx, _value, x: dx * jnp.where(x > -1, 1 / jnp.where(x > -1, 1 + x, 1), 0))
 
 
+def _log1p(x: Array) -> Array:
+    return logarithm(1 + x, x)
+
+
 def expm1(x: Array) -> Array:
     """eˣ − 1. For derivatives use `expm1_over`."""
+    return jax.lax.platform_dependent(x, cpu=_expm1, default=jnp.expm1)
+
+
+def _expm1(x: Array) -> Array:
     near = x * series(x, lambda k: 1 / math.factorial(k + 1), 0.4)
     return jnp.where(abs(x) < 0.4, near, jnp.exp(x) - 1)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -49,7 +50,10 @@ class MirrorMap:
 
     def translate(self, w: Array, u: Array) -> tuple[Array, Array | None]:
         """f⁻¹(f(w) + u), clipped at 0, as `base · exp(growth)` or as `base` with no growth."""
-        return self.link._translate(w, u)
+        # A GPU keeps subnormal weights. If one can leap to any size, its derivative overflows.
+        subnormal = (w > 0) & (w < float(jnp.finfo(w.dtype).tiny))
+        leaping = subnormal & self.finite_at_zero(w.dtype)
+        return self.link._translate(jnp.where(leaping, jax.lax.stop_gradient(w), w), u)
 
     def translate_dual(self, w: Array, u: Array) -> tuple[Array, Array]:
         """For a `Dual` link: f⁻¹(f(w) + u), clipped at 0, and u / f(w)."""

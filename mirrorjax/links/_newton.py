@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import where_needed, while_loop
+from mirrorjax._plumbing.control import counted_loop, where_needed
 from mirrorjax.links._elementary import Elementwise
 
 _PLAIN_STEPS = 6
@@ -37,21 +37,17 @@ def _rounding(x: Array, y: Array, slope: Array) -> Array:
 
 
 def _plain(f: Elementwise, slope: Elementwise, y: Array, x: Array) -> tuple[Array, Array]:
-    def step(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        x, solved, count = carry
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, solved = carry
         s = slope(x)
         change = (f(x) - y) / jnp.where((s > 0) & (s < jnp.inf), s, jnp.nan)
         settled = abs(change) * s <= 16 * _rounding(x, y, s)
         # Where f is flat, a residual at rounding level still asks for a long step. Stay put.
         change = jnp.where(settled & (abs(change) > 1e-3 * (1 + abs(x))), 0, change)
-        return jnp.where(solved, x, x - change), solved | settled, count + 1
+        return jnp.where(solved, x, x - change), solved | settled
 
-    def unfinished(carry: tuple[Array, Array, int]) -> Array:
-        _, solved, count = carry
-        return (count < _PLAIN_STEPS) & ~solved
-
-    x, solved, _ = while_loop(unfinished, step, (x, jnp.zeros_like(x, bool), 0))
-    return x, solved
+    start = x, jnp.zeros_like(x, bool)
+    return counted_loop(lambda carry: ~carry[1], step, start, _PLAIN_STEPS, unroll=_PLAIN_STEPS)
 
 
 class _Bracket(NamedTuple):
@@ -66,8 +62,7 @@ class _Bracket(NamedTuple):
 def _guarded(f: Elementwise, slope: Elementwise, y: Array, anchor: Array) -> Array:
     eps = float(jnp.finfo(y.dtype).eps)
 
-    def step(carry: tuple[_Bracket, int]) -> tuple[_Bracket, int]:
-        b, count = carry
+    def step(b: _Bracket) -> _Bracket:
         residual, s = f(b.x) - y, slope(b.x)
         # A point where f is undefined or falls lies past the end of the branch.
         off_branch = jnp.isnan(residual) | (s < 0)
@@ -86,13 +81,10 @@ def _guarded(f: Elementwise, slope: Elementwise, y: Array, anchor: Array) -> Arr
         # The absolute term allows for a G that cancels near 0, such as (exp(a·t) − 1) / a.
         verified = ~off_branch & (abs(residual) <= 32 * (rounding + eps))
         new = _Bracket(jnp.where(done, b.x, x), low, high, abs(x - b.x), done, done & verified)
-        return jax.tree.map(lambda old, now: jnp.where(b.done, old, now), b, new), count + 1
-
-    def unfinished(carry: tuple[_Bracket, int]) -> Array:
-        return (carry[1] < _GUARDED_STEPS) & ~carry[0].done
+        return jax.tree.map(lambda old, now: jnp.where(b.done, old, now), b, new)
 
     infinity = jnp.full_like(y, jnp.inf)
     never = jnp.zeros_like(y, bool)
     start = _Bracket(anchor + jnp.zeros_like(y), -infinity, infinity, infinity, y != y, never)
-    end, _ = while_loop(unfinished, step, (start, 0))
+    end = counted_loop(lambda b: ~b.done, step, start, _GUARDED_STEPS)
     return jnp.where(end.verified, end.x, jnp.nan)

@@ -228,6 +228,8 @@ def _is_partitioned(params: optax.Params) -> bool:
 def _clipped_norm(norm: Array, sign: Array, old: _Slice) -> tuple[Array, _Slice]:
     """The clipped norm in units of the new `typical`, and the state with its statistics updated."""
     gentle = _CLIP[1]
+    # A GPU keeps subnormal numbers, and the first norm becomes a divisor.
+    norm = jnp.where(norm < float(jnp.finfo(norm.dtype).tiny), 0, norm)
     misled = (old.seen < _WARM_UP) & (norm > 0) & (norm < old.typical / gentle)
     typical = jnp.where((old.seen == 0) | misled, norm, old.typical)
 

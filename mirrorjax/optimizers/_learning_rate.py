@@ -10,12 +10,13 @@ import optax
 from jax import Array
 
 from mirrorjax._plumbing.checks import is_false, is_traced, nan_unless, snap
-from mirrorjax._plumbing.control import where_needed
+from mirrorjax._plumbing.control import counted_loop
 
 # How far below 0 a schedule can end, for each unit of its largest value. It works in float32.
 _ROUNDING = 2.0**-22
 # `inject_hyperparams` passes on a schedule's value but not the schedule. Its size is taken as this.
 _UNSEEN_PEAK = 128
+_COUNT_BITS = 32
 
 
 def as_schedule(learning_rate: optax.ScalarOrSchedule) -> Callable[[Array], Any]:
@@ -30,14 +31,15 @@ def as_schedule(learning_rate: optax.ScalarOrSchedule) -> Callable[[Array], Any]
         if not is_traced(rate) and rate >= 0:
             return _checked(rate)
 
-        def peak() -> Array:
-            # Halving the count again and again meets a warm-up's peak to within a factor of 2.
-            earlier = count >> jnp.arange(32, dtype=count.dtype)
-            values = jax.lax.map(learning_rate, earlier)
-            return jax.lax.stop_gradient(jnp.max(values)).astype(jnp.result_type(rate))
+        def look_back(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            earlier, peak = carry
+            value = jax.lax.stop_gradient(jnp.asarray(learning_rate(earlier), peak.dtype))
+            return earlier >> 1, jnp.maximum(peak, value)
 
-        slack = where_needed(rate < 0, peak, jnp.zeros_like(rate)) if is_traced(rate) else peak()
-        return _checked(snap(rate, 0, slack=4 * _ROUNDING * slack))
+        # Halving the count again and again meets a warm-up's peak to within a factor of 2.
+        start = count, jnp.zeros_like(rate)
+        _, peak = counted_loop(lambda _: rate < 0, look_back, start, _COUNT_BITS, _COUNT_BITS)
+        return _checked(snap(rate, 0, slack=4 * _ROUNDING * peak))
 
     return rate_at
 

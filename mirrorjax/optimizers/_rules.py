@@ -56,7 +56,9 @@ def _largest_update(w: Array) -> float:
 
 def _update(domain: Domain, w: Array, g: Array, rate: Array, movable: Array) -> Array:
     """u = −rate · (g − w·g), scaled down as a whole if its largest entry would overflow."""
-    above, mean = centred(domain, w, g, movable)
+    # The rate is NaN if it or q is invalid, so this test changes no result. But if either is
+    # vmapped, it keeps XLA from a GPU kernel of 16 simplices that takes 20 s to compile.
+    above, mean = centred(domain, w, g, movable & (rate == rate))
     largest = _largest_update(w)
     capped = rate * mean > largest
     rate = jnp.where(capped, largest / jnp.where(capped, mean, 1), rate)
@@ -107,7 +109,8 @@ def _quick_rule(setup: Setup, w: Array, g: Array, rate: Array) -> tuple[Array, A
 
 def _general_rule(setup: Setup, w: Array, g: Array, rate: Array) -> Array:
     f, domain = setup.f, setup.domain
-    valid = jnp.isfinite(g) & (w >= domain.origin)
+    # XLA cannot fuse `isfinite` into a GPU kernel that holds whole simplices.
+    valid = (abs(g) < jnp.inf) & (w >= domain.origin)
     if setup.projection is None:
         new = grown(*translate_with_fallback(f, w, -rate * g))
         return nan_unless(valid, setup.kept_alive(w, new))
