@@ -1,4 +1,8 @@
-"""Batching rules of our own."""
+"""Batching rules of our own.
+
+A rule traces its function anew, with any derivative rules of the user's in it, and may do so after
+the solver has returned. So each asks for full precision again.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import while_loop
+from mirrorjax._plumbing.tracing import full_precision
 
 T = TypeVar("T")
 
@@ -34,6 +39,7 @@ def in_blocks(
     blocked = jax.custom_batching.custom_vmap(function)
 
     @blocked.def_vmap
+    @full_precision()
     def batched(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
         whole = jax.vmap(function, _in_axes(mapped))
 
@@ -83,6 +89,7 @@ def only_where(function: Callable[[Any, T], T], width: int) -> Callable[[Array, 
     gathering = jax.custom_batching.custom_vmap(masked)
 
     @gathering.def_vmap
+    @full_precision()
     def batched(size: int, mapped: Any, mask: Array, data: Any, state: T) -> tuple[T, Any]:
         def spread(is_mapped: bool, x: Array) -> Array:
             return x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
@@ -121,6 +128,7 @@ def by_batch_size(few: Callable[..., T], many: Callable[..., T], least: int) -> 
     chosen = jax.custom_batching.custom_vmap(few)
 
     @chosen.def_vmap
+    @full_precision()
     def batched(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
         function = few if jax.export.is_symbolic_dim(size) or size < least else many
         result = jax.vmap(function, _in_axes(mapped))(*args)

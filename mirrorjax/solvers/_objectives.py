@@ -11,7 +11,7 @@ from jax import Array
 from mirrorjax._plumbing.control import while_loop
 from mirrorjax._plumbing.fused import dot, ratio
 from mirrorjax._plumbing.operators import Linear, matrix_of
-from mirrorjax._plumbing.tracing import Traced
+from mirrorjax._plumbing.tracing import Traced, full_precision
 from mirrorjax.geometry.internal import Feasible, Shapes, split
 
 
@@ -77,6 +77,7 @@ class Smooth:
         relative_step = float(jnp.finfo(w.dtype).eps) ** 0.5  # Balances rounding and truncation.
 
         @jax.custom_batching.sequential_vmap  # The loss need not work under `vmap`.
+        @full_precision()
         def product(self: Smooth, w: Array, g: Array, step: Array, v: Array) -> Array:
             return ratio(self.value_and_grad(w + step * v)[1] - g, step)
 

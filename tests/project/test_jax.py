@@ -18,6 +18,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mirrorjax as mj
+from tests.accelerator import lowered
 
 slow = pytest.mark.slow
 W0, FIRST, SECOND = np.full(3, 1 / 3), np.array([0.5, 0.5, 0]), np.array([0, 0.25, 0.75])
@@ -102,6 +103,25 @@ def test_every_product_is_at_full_precision_unless_the_user_asks():
 
     assert precisions(None) == {True}
     assert precisions("default") == {True, False}
+
+
+@slow
+@pytest.mark.usefixtures("default_jax")
+@pytest.mark.parametrize("solver", ["minimize", "minimax"])
+def test_the_users_derivative_rules_keep_their_precision_under_vmap(solver):
+    @jax.custom_vjp
+    def product(A, w):
+        return A @ w
+
+    product.defvjp(lambda A, w: (A @ w, (A, w)), lambda r, g: (jnp.outer(g, r[1]), g @ r[0]))
+
+    def first_weight(A):
+        if solver == "minimize":
+            return mj.minimize(lambda w: jnp.sum(product(A, w) ** 2), W0).weights[0]
+        return jax.tree.leaves(mj.minimax(lambda x, y: x @ product(A, y), W0, W0))[0][0]
+
+    text = lowered(jax.vmap(jax.grad(first_weight)), jnp.zeros((300, 3, 3)))
+    assert {"HIGHEST" in line for line in re.findall("stablehlo.dot_general.*", text)} == {True}
 
 
 @slow
