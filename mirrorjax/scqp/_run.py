@@ -60,7 +60,7 @@ def uniform(problem: Problem) -> Array:
     return jnp.full_like(problem.c, 1 / problem.c.shape[-1])
 
 
-def advance(
+def take_step(
     optimizer: optax.GradientTransformation,
     w: Array,
     state: Any,
@@ -116,7 +116,7 @@ def run(
     def step(carry: tuple[Array, Any], index: Array) -> tuple[Any, dict[str, Array]]:
         w, state = carry
         g = problem.grad(w)
-        return advance(optimizer, w, state, g, index, key, snr_db), measure(w, g)
+        return take_step(optimizer, w, state, g, index, key, snr_db), measure(w, g)
 
     start = uniform(problem)
     scan: Any = _checkpointed_scan if checkpoint and steps else jax.lax.scan

@@ -10,16 +10,16 @@ import jax
 import numpy as np
 import optax
 from jax import Array
-from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.checks import check_count, is_traced
 from mirrorjax._plumbing.extras import import_extra
-from mirrorjax.scqp._chunk import AXIS, Program, hyperparameters
+from mirrorjax.scqp._chunk import PROBLEM_SETTINGS, Program, hyperparameters
 from mirrorjax.scqp._metrics import METRICS
+from mirrorjax.scqp._plan import default_memory, round_steps, runs_that_fit
 from mirrorjax.scqp._problem import check_dtype, check_settings
-from mirrorjax.scqp._schedule import plan, run_chunks
+from mirrorjax.scqp._schedule import Study, run_study
 
 if TYPE_CHECKING:
     import pandas
@@ -80,14 +80,14 @@ def sweep(
     tol: float = 1e-4,
     history: Sequence[str] = (),
     dtype: DTypeLike | None = None,
-    memory: float = 2**31,
+    memory: float | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: Callable[[int], object] | None = None,
     **grid: ArrayLike | None,
 ) -> Sweep:
     """Runs every combination of the values in `grid` on the same random instances.
 
-    It compiles one program, and runs it on chunks that end as soon as all their runs have.
+    It compiles once, plants each problem once for many runs, and drops the runs that have ended.
     Instance i takes its problem key and its noise key from `split(fold_in(key, i))`. With several
     hosts, call it on each with the same arguments; each gets all the results.
 
@@ -102,8 +102,10 @@ def sweep(
         history: Which of "primal_gap", "fw_gap" and "iou" to record at every step.
         dtype: float32 or float64. The default is JAX's.
         memory: The budget in bytes for the runs on each device, and for the results.
+            The default is half of an accelerator's free memory, or 2 GiB on a CPU.
         devices: The devices to use. The default is all, on all hosts.
-        progress: Called after each chunk with the number of runs in it.
+        progress: Called with the number of runs that have just ended, and with 0 after each
+            second in which none has.
         **grid: A list of numbers is an axis of the grid, and one number is fixed. `k`,
             `condition` and `margin` go to `planted`, `snr_db` sets the noise, and all other
             names go to `optimizer`.
@@ -126,27 +128,41 @@ def sweep(
     if not 0 <= tol < math.inf:
         raise ValueError(f"tol must be finite and not negative, got {tol}. 0 runs every step.")
     n, steps = check_count("n", n, minimum=2), check_count("steps", steps, minimum=0)
-    mesh = Mesh(np.array(jax.devices() if devices is None else devices), (AXIS,))
-    program = Program(optimizer, n, steps, history, check_dtype(dtype), mesh)
+    dtype = check_dtype(dtype)
+    devices = jax.devices() if devices is None else list(devices)
+    device = _first_local(devices)
+    program = Program(optimizer, n, history, dtype, round_steps(n, device))
 
     values = {name: _grid_values(name, x) for name, x in grid.items() if x is not None}
     axes = {name: x for name, x in values.items() if x.ndim}
-    shape = (*map(len, axes.values()), check_count("instances", instances))
-    total = math.prod(shape)
-    size, workers = plan(program, total, memory)
+    instances = check_count("instances", instances)
+    shape = (*map(len, axes.values()), instances)
+    memory = default_memory(device) if memory is None else memory
+    fit = runs_that_fit(memory, math.prod(shape), n, len(history) * (steps + 1), dtype.itemsize)
     points = _checked_points(program, values)
 
-    chunks = []
-    for chunk in run_chunks(program, key, tol, points, instances, total, size, workers):
-        chunks.append(chunk)
-        if progress is not None:
-            progress(len(chunk["steps"]))
-
-    runs = jax.tree.map(lambda *x: np.concatenate(x).reshape(shape + x[0].shape[1:]), *chunks)
+    study = Study(program, key, tol, steps, instances, points, _by_problem(list(axes), shape))
+    runs = run_study(study, devices, fit, (lambda _: None) if progress is None else progress)
+    runs = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), runs)
     converged = runs.pop("converged")
     unfinished = np.where(np.isfinite(runs["fw_gap"]), "step limit", "diverged")
     runs["steps"] = np.where(converged, runs["steps"], np.nan)
     return Sweep(grid=axes, status=np.where(converged, "converged", unfinished), **runs)
+
+
+def _first_local(devices: Sequence[jax.Device]) -> jax.Device:
+    for device in devices:
+        if device.process_index == jax.process_index():
+            return device
+    raise ValueError(f"devices must hold one of this host's, got {devices}. None takes all.")
+
+
+def _by_problem(names: list[str], shape: tuple[int, ...]) -> np.ndarray:
+    """The runs' numbers in a table whose rows each share a problem."""
+    varied = [axis for axis, name in enumerate(names) if name not in PROBLEM_SETTINGS]
+    numbers = np.arange(math.prod(shape)).reshape(shape)
+    columns = math.prod(shape[axis] for axis in varied)
+    return np.moveaxis(numbers, varied, range(-len(varied), 0)).reshape(-1, columns)
 
 
 def _grid_values(name: str, values: Any) -> np.ndarray:

@@ -31,4 +31,7 @@ result = mj.scqp.sweep(
     q=[0.1, 0.5, 0.9],
     snr_db=60,
 )
-print(json.dumps([jax.device_count(), result.steps.tolist(), result.fw_gap.tolist()]))
+# In one write, since both hosts share the pipe.
+sys.stdout.write(
+    json.dumps([jax.device_count(), result.steps.tolist(), result.fw_gap.tolist()]) + "\n"
+)

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
 from mirrorjax import links
 from mirrorjax.scqp import _chunk
+from tests.accelerator import lowered, waits
 
 WORKER = [sys.executable, str(Path(__file__).with_name("sweep_worker.py"))]
 # A network of its own with only loopback up, so that nothing can listen or connect beyond it.
@@ -75,10 +75,17 @@ def solvers(w):
 
 
 def sweep(w):
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), (_chunk.AXIS,))
-    program = _chunk.Program(mj.dmd, 64, 10, ("iou",), w.dtype, mesh)
-    points = dict.fromkeys(("q", "learning_rate", "snr_db"), w)
-    return _chunk.run_chunk(program, jax.random.key(0), 0.1, jnp.arange(len(w)), points)
+    program = _chunk.Program(mj.dmd, 64, ("iou",), w.dtype, round_steps=8)
+    variants = dict.fromkeys(("q", "learning_rate", "snr_db"), w)
+    wanted, limits = jnp.ones((2, len(w)), bool), _chunk.Limits(w[0], jnp.int32(10))
+    chunk, runs = _chunk.start(program, jax.random.key(0), jnp.arange(2), {}, variants, wanted)
+    runs, history = _chunk.advance(program, limits, chunk, runs, jnp.arange(5))
+    return _chunk.finish(program, limits, chunk, runs), history
+
+
+@pytest.mark.usefixtures("default_jax")
+def test_a_gpu_never_waits_for_the_host_within_a_round():
+    assert waits(lowered(sweep, jnp.full(64, 1 / 64))) == (0, 0)
 
 
 @pytest.mark.usefixtures("default_jax")

@@ -10,15 +10,16 @@ import mirrorjax as mj
 from mirrorjax import scqp
 from mirrorjax.scqp import _metrics
 from tests import reference
+from tests.accelerator import as_on_gpu, lowered
 
 KEY = jax.random.key(0)
 
 
 def product(problem, condition, w):
-    """Qw by SciPy's DCT. The stored order includes the FFT's layout, which is undone here."""
+    """Qw by SciPy's DCT. The stored order includes Makhoul's, which is undone here."""
     n, Q = len(problem.c), jax.device_get(problem._Q)
-    order, rows = np.empty(n, int), 1 if Q.twiddles is None else Q.twiddles.shape[1]
-    order[np.r_[0:n:2, np.arange(1, n, 2)[::-1]]] = Q.order.reshape(rows, -1).T.ravel()
+    order = np.empty(n, int)
+    order[np.r_[0:n:2, np.arange(1, n, 2)[::-1]]] = Q.order
     spectrum = scipy.fft.dct((np.asarray(w, float) * Q.signs)[..., order], norm="ortho")
     mixed = scipy.fft.idct(condition ** -np.linspace(0, 1, n) * spectrum, norm="ortho")
     return mixed[..., np.argsort(order)] * Q.signs
@@ -43,8 +44,24 @@ def test_problem_is_the_randomized_dct_with_its_optimum_planted(n, dtype, rng):
     assert_allclose(product(problem, 50.0, problem.solution) + c, 0.01 * ~support, atol=tolerance)
 
 
+@pytest.mark.parametrize("n", [37, 5000, pytest.param(70_000, marks=pytest.mark.slow)])
+def test_the_accelerators_product_is_the_same(n, dtype, rng):
+    problem = scqp.planted(KEY, n, condition=50, dtype=dtype)
+    w = rng.normal(size=(300 if n < 256 else 2, n)).astype(dtype)  # More rows than 8 bits count.
+    found = as_on_gpu(scqp.Problem.matvec, problem, w)
+    assert_allclose(found, product(problem, 50.0, w), atol=50 * np.finfo(dtype).eps)
+
+
+def compiled_here(function, *args):
+    return jax.jit(function)(*args)
+
+
+both_forms = pytest.mark.parametrize("call", [compiled_here, as_on_gpu])
+
+
+@both_forms
 @pytest.mark.parametrize("margin", [1e-3, 5.0])
-def test_trace_equals_a_numpy_loop(margin):
+def test_trace_equals_a_numpy_loop(margin, call):
     problem = scqp.planted(KEY, 60, margin=margin)
     Q, c, best = (
         product(problem, 1e3, np.eye(60)),
@@ -58,17 +75,18 @@ def test_trace_equals_a_numpy_loop(margin):
         rows.append((loss - optimum, gap, iou(w, best > 0)))
         last, w = w, reference.tsallis_step("dmd", w, Q @ w + c, 1.0, 0.25)
         w /= w.sum()
-    trace = scqp.run(mj.dmd(1.0), problem, 20)
+    trace = call(lambda problem: scqp.run(mj.dmd(1.0), problem, 20), problem)
     assert_allclose(np.transpose(trace[:3]), rows, atol=1e-13)
     assert_allclose(trace.weights, last, atol=1e-13)
 
 
-def test_iou_with_ties_and_negative_weights(rng, dtype):
+@both_forms
+def test_iou_with_ties_and_negative_weights(rng, dtype, call):
     problem = scqp.planted(KEY, 60, 20, dtype=dtype)
     support = np.asarray(problem.solution) > 0
     w = rng.normal(size=(300, 60)) + support * rng.uniform(0, 6, (300, 1))
     w = np.vstack([w[:100], np.round(w[100:200]), np.maximum(w[200:] - 2, 0)]).astype(dtype)
-    found = jax.jit(jax.vmap(lambda w: _metrics.iou(problem, w, w)))(w)
+    found = call(jax.vmap(lambda w: _metrics.iou(problem, w, w)), w)
     assert_allclose(found, [iou(row, support) for row in w], rtol=1e-6)
 
 
@@ -97,8 +115,10 @@ def test_an_unread_metric_is_not_compiled():
     problem = scqp.planted(KEY, 60)
 
     def loops(name):
-        read = jax.jit(lambda p: getattr(scqp.run(optax.sgd(0.1), p, 9), name))
-        return read.lower(problem).as_text().count("stablehlo.while")
+        def read(problem):
+            return getattr(scqp.run(optax.sgd(0.1), problem, 9), name)
+
+        return lowered(read, problem, platform="cpu").count("stablehlo.while")
 
     assert loops("fw_gap") == 1 < loops("iou")
 

@@ -1,5 +1,7 @@
+import threading
+import types
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -7,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
 from mirrorjax import scqp
-from mirrorjax.scqp import _chunk, _schedule
+from mirrorjax.scqp import _chunk, _plan
+from tests.accelerator import as_on_gpu
 
 KEY = jax.random.key(3)
 
@@ -18,8 +21,8 @@ def test_16_by_64_compiles_once_and_equals_single_runs(compilations):
     options = {"instances": 64, "tol": 0.01, "history": ["fw_gap"], "condition": 30}
     with compilations() as seen:
         result = scqp.sweep(mj.geg, KEY, 50, 150, learning_rate=1.0, q=qs, **options)
-        scqp.sweep(mj.geg, KEY, 50, 150, learning_rate=2.0, q=qs / 2, **options)
-    assert len(seen) == 1
+        scqp.sweep(mj.geg, KEY, 50, 99, learning_rate=2.0, q=qs / 2, **options)
+    assert len(seen) == 3  # To start, advance and finish.
 
     @jax.jit
     def single(q, instance):
@@ -63,33 +66,102 @@ def test_divergence_and_chunking_change_no_other_run():
     assert_allclose(whole.fw_gap[0], alone.fw_gap, rtol=1e-9)
 
 
+def use_scale(monkeypatch, **sizes):
+    scale = _plan._scale(jax.devices()[0])._replace(**sizes)
+    monkeypatch.setattr(_plan, "_scale", lambda _: scale)
+
+
 @pytest.mark.slow
 def test_packing_runs_into_narrow_batches_changes_none(monkeypatch):
     def swept():
-        # A new function is a new program, so it is compiled with the width that is set now.
-        def optimizer(q):
-            return mj.dmd(1.0, q)
-
         options = {"instances": 11, "snr_db": 60, "tol": 0.003, "history": ["fw_gap"]}
-        return scqp.sweep(optimizer, KEY, 50, 200, q=[0.05, 0.3, 0.6], **options)
+        return scqp.sweep(mj.dmd, KEY, 50, 200, learning_rate=1, q=[0.05, 0.3, 0.6], **options)
 
     wide = swept()
-    monkeypatch.setattr(_chunk, "_CPU_BATCH_WEIGHTS", 5 * 50)
+    use_scale(monkeypatch, batch=5 * 50, steps=7)
     narrow = swept()
-    assert len(np.unique(np.nan_to_num(wide.steps) // _chunk._ROUND)) > 2
+    assert len(np.unique(np.nan_to_num(wide.steps) // 7)) > 5
     assert_array_equal(narrow.steps, wide.steps)
     assert_allclose(narrow.history["fw_gap"], wide.history["fw_gap"], rtol=1e-9)
 
 
 @pytest.mark.slow
-def test_the_memory_estimate_covers_the_compiled_program():
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), (_chunk.AXIS,))
-    program = _chunk.Program(mj.dmd, 20_000, 100, ("iou",), np.dtype("float32"), mesh)
-    point = {name: jnp.ones(4, "float32") for name in ("q", "learning_rate", "snr_db")}
-    lowered = _chunk.run_chunk.lower(program, KEY, 0.1, jnp.arange(4), point)
-    needed = lowered.compile().memory_analysis().temp_size_in_bytes / 4
-    with pytest.raises(MemoryError):
-        _schedule.plan(program, 1, needed)
+def test_runs_that_have_ended_are_stepped_no_more(monkeypatch):
+    stepped = []
+
+    def counting(learning_rate):
+        def count(updates, _params):
+            jax.debug.callback(stepped.append, learning_rate)
+            return updates
+
+        return optax.chain(optax.stateless(count), mj.dmd(learning_rate))
+
+    use_scale(monkeypatch, batch=50, steps=8)
+    result = scqp.sweep(counting, KEY, 50, 400, tol=0.1, learning_rate=[0.0, 1.0])
+    jax.effects_barrier()
+    assert list(result.status[:, 0]) == ["step limit", "converged"]
+    assert result.steps[1, 0] <= sum(stepped) <= result.steps[1, 0] + 8 < 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", [None, 70_000])
+def test_each_run_gets_its_own_settings_whatever_the_order_of_the_axes(memory):
+    grid = {"q": [0.1, 0.5], "k": [3, 9], "snr_db": [10.0, 20, 30], "margin": [1e-3, 0.5]}
+    result = scqp.sweep(
+        mj.geg, KEY, 30, 9, instances=3, tol=0, memory=memory, learning_rate=1.0, **grid
+    )
+
+    def single(q, k, snr_db, margin, instance):
+        problem_key, key = jax.random.split(jax.random.fold_in(KEY, instance))
+        problem = scqp.planted(problem_key, 30, k, margin=margin)
+        return scqp.run(mj.geg(1.0, q), problem, 9, key=key, snr_db=snr_db).fw_gap[-1]
+
+    points = np.meshgrid(*grid.values(), range(3), indexing="ij")
+    expected = jax.jit(jax.vmap(single))(*map(np.ravel, points))
+    assert_allclose(result.fw_gap.ravel(), expected, rtol=1e-9)
+
+
+def test_progress_beats_while_no_run_ends_and_an_interrupt_stops_the_work():
+    calls, threads = [], set(threading.enumerate())
+
+    def interrupt(ended):
+        calls.append(ended)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        scqp.sweep(optax.sgd, KEY, 50, 2**31 - 2, tol=0, learning_rate=0.0, progress=interrupt)
+    assert calls == [0, 0]
+    for thread in set(threading.enumerate()) - threads:
+        thread.join(timeout=120)
+        assert not thread.is_alive()
+
+
+@pytest.mark.parametrize(
+    ("stats", "budget"),
+    [(None, 2**31), ({"bytes_limit": 60 * 2**30, "bytes_in_use": 20 * 2**30}, 20 * 2**30)],
+)
+def test_the_default_memory_comes_from_the_device(stats, budget):
+    device = types.SimpleNamespace(platform="gpu", process_index=0, memory_stats=lambda: stats)
+    with pytest.raises(MemoryError, match=f"a budget of {budget // 2**30} GiB"):
+        scqp.sweep(mj.eg, KEY, 10**9, 10, learning_rate=1.0, devices=[device])
+
+
+@pytest.mark.slow
+def test_the_memory_estimate_covers_the_compiled_programs():
+    n, dtype = 20_000, np.dtype("float32")
+    program, limits = _chunk.Program(mj.dmd, n, ("iou",), dtype, 32), _chunk.Limits(0.1, 100)
+    variant = {name: np.ones(1, dtype) for name in ("q", "learning_rate", "snr_db")}
+    arguments = program, KEY, np.arange(4), {}, variant, np.ones((4, 1), bool)
+    chunk, runs = _chunk.start(*arguments)
+    for lowered in (
+        _chunk.start.lower(*arguments),
+        _chunk.advance.lower(program, limits, chunk, runs, np.arange(4)),
+        _chunk.finish.lower(program, limits, chunk, runs),
+    ):
+        used = lowered.compile().memory_analysis()
+        needed = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes
+        assert _plan.runs_that_fit(needed, 4, n, 0, dtype.itemsize) < 4
 
 
 @pytest.mark.slow
@@ -106,6 +178,23 @@ def test_the_papers_support_table(seed):
         assert_allclose(np.argmax(course(method) >= 0.9, -1).mean(-1), paper, rtol=0.25)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("default_jax")
+@pytest.mark.parametrize("method", [mj.eg, mj.geg, mj.dmd])
+def test_the_support_table_is_the_same_by_the_accelerators_forms(method):
+    def course(key, k):
+        problem_key, key = jax.random.split(key)
+        problem = scqp.planted(problem_key, 1000, k)
+        return scqp.run(method(1.0), problem, 100, key=key, snr_db=20).iou
+
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(KEY, np.arange(20))
+    found = as_on_gpu(jax.vmap(jax.vmap(course, (0, None)), (None, 0)), keys, np.array([100, 300]))
+    options = {"instances": 20, "tol": 0, "history": "iou", "snr_db": 20, "learning_rate": 1.0}
+    expected = scqp.sweep(method, KEY, 1000, 100, k=[100, 300], **options).history["iou"]
+    assert_allclose(found.mean(1), expected.mean(1), atol=2e-3)
+    assert_array_equal(np.argmax(found >= 0.9, -1), np.argmax(expected >= 0.9, -1))
+
+
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [
@@ -116,6 +205,7 @@ def test_the_papers_support_table(seed):
         ({"k": 99}, ValueError, "k must be"),
         ({"history": ["loss"]}, ValueError, "fw_gap"),
         ({"tol": -1}, ValueError, "tol"),
+        ({"devices": []}, ValueError, "devices must"),
         ({"memory": 100}, MemoryError, "One run needs"),
         ({"instances": 10**12}, MemoryError, "The results need"),
     ],
