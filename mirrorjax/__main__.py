@@ -1,7 +1,5 @@
 """`python -m mirrorjax`."""
 
-import sys
+from mirrorjax.cli._main import command
 
-from mirrorjax.cli import main
-
-sys.exit(main())
+command()

@@ -115,7 +115,12 @@ def make_parser() -> Parser:
         default=[0.25],
         help="Tsallis indices of geg, dmd and mmd",
     )
-    flag("--memory", type=_number(float, 0), default=2.0, metavar="GIB", help="memory budget")
+    flag(
+        "--memory",
+        type=_number(float, 0),
+        metavar="GIB",
+        help="memory budget (default: half of an accelerator's free memory, or 2 on a CPU)",
+    )
     flag("--json", type=_output, metavar="FILE", help="write the results")
     for command in (benchmark, report):
         command.add_argument(

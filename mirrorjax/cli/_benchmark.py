@@ -46,14 +46,15 @@ def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(flags, name) for name in _SETTINGS} | {"k": int(k)}
 
 
-def run(settings: dict[str, Any], memory: float, curves: bool) -> dict[str, Any]:
+def run(settings: dict[str, Any], memory: float | None, curves: bool) -> dict[str, Any]:
     """The contents of a result file. Recording `curves` costs time, so it is optional."""
     grids = ([len(settings[flag]) for flag in _METHODS[m][1]] for m in settings["methods"])
     runs = sum(map(math.prod, grids)) * settings["instances"]
     start = time.perf_counter()
     with (
         jax.enable_x64(settings["dtype"] == "float64"),
-        tqdm(total=runs, unit="run", disable=None, leave=False) as bar,
+        # With miniters=0 its clock goes on while no run ends.
+        tqdm(total=runs, unit="run", miniters=0, disable=None, leave=False) as bar,
     ):
         results = [
             row
@@ -75,7 +76,7 @@ def run(settings: dict[str, Any], memory: float, curves: bool) -> dict[str, Any]
 
 
 def _race(
-    method: str, settings: dict[str, Any], memory: float, curves: bool, bar: tqdm
+    method: str, settings: dict[str, Any], memory: float | None, curves: bool, bar: tqdm
 ) -> Iterator[dict[str, Any]]:
     bar.set_description(method.upper())
     optimizer, flags = _METHODS[method]

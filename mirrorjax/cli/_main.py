@@ -1,10 +1,12 @@
 """From flags to output."""
 
 import argparse
+import os
 import re
+import signal
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -14,6 +16,28 @@ from mirrorjax.cli._arguments import make_parser
 from mirrorjax.cli._table import format_results
 
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|allocate memory", re.IGNORECASE)
+_INTERRUPTED = 128 + signal.SIGINT  # The shell's status for Ctrl-C.
+
+
+def command() -> NoReturn:
+    """`main` as a process of its own, which Ctrl-C ends at once."""
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
+    status = main()
+    if status == _INTERRUPTED:
+        sys.stdout.flush()
+        _leave()
+    sys.exit(status)
+
+
+def _interrupt(*_: object) -> NoReturn:
+    signal.signal(signal.SIGINT, _leave)
+    raise KeyboardInterrupt
+
+
+def _leave(*_: object) -> NoReturn:
+    # Python's own exit would wait for XLA's threads, and crash if it were interrupted there.
+    os._exit(_INTERRUPTED)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"out of memory; change --memory, or lower --size or --steps. {details}")
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     return 0
 
 
@@ -42,7 +66,8 @@ def _run(flags: argparse.Namespace) -> None:
     if flags.command == "report":
         return _report(flags, figure)
     curves = bool(flags.json or flags.plot)
-    results = _benchmark.run(_benchmark.settings_from(flags), flags.memory * 2**30, curves)
+    memory = None if flags.memory is None else flags.memory * 2**30
+    results = _benchmark.run(_benchmark.settings_from(flags), memory, curves)
     print(format_results(results))
     if flags.json:
         _results.save(results, flags.json)

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +20,9 @@ def test_table_json_plot_and_report(tmp_path, capsys):
     flags = ["--methods", "eg,dmd", "--q", "0.1", "0.5", "--sparsity", "5", "--dtype", "float64"]
     assert main([*SMALL, *flags, "--json", str(file), "--plot", str(plot)]) == 0
     table, progress = capsys.readouterr()
-    assert "Device: 1 x cpu" in table and not progress
+    assert (
+        f"Device: {jax.device_count()} x {jax.devices()[0].device_kind}" in table and not progress
+    )
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert sorted(tmp_path.iterdir()) == [file, plot]
 
@@ -110,6 +113,29 @@ def test_progress_shows_on_a_terminal():
     command = [sys.executable, "-m", "mirrorjax", *SMALL, "--methods", "eg"]
     subprocess.run(command, stdout=subprocess.DEVNULL, stderr=terminal, check=True, timeout=200)
     assert b"/4 [" in os.read(screen, 9999)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("presses", [1, 2])
+def test_the_clock_runs_and_ctrl_c_ends_a_run_that_would_take_days(presses):
+    pty, termios = pytest.importorskip("pty"), pytest.importorskip("termios")
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    flags = "benchmark -n 1000000 --methods eg --instances 2 --steps 1e8 --tol 0"
+    # A shell's background job starts with Ctrl-C ignored, and would pass that on.
+    heard = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen([sys.executable, "-m", "mirrorjax", *flags.split()], stderr=terminal)
+    signal.signal(signal.SIGINT, heard)
+    os.close(terminal)
+    try:
+        shown = b""
+        while b"0/2 [00:1" not in shown:
+            shown += os.read(screen, 9999)
+        for _ in range(presses):
+            process.send_signal(signal.SIGINT)
+        assert process.wait(timeout=60) == 130
+    finally:
+        process.kill()
 
 
 @pytest.mark.slow
