@@ -6,6 +6,8 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Nearly all of the suite's time is compilation, and this saves over a third of it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The workers share one GPU, of which each would otherwise take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import numpy as np
@@ -18,6 +20,20 @@ MAPS = Path("/proc/self/maps")
 # With float64 on and promotion strict, a float32 computation that widens anywhere fails.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="fail unless JAX runs on a GPU")
+
+
+def pytest_configure(config):
+    if config.getoption("gpu") and jax.default_backend() != "gpu":
+        raise pytest.UsageError('JAX finds no GPU. Install it with: pip install "jax[cuda13]"')
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("This test is about the CPU.")
 
 
 @pytest.fixture
