@@ -11,16 +11,11 @@ import optax
 import mirrorjax as mj
 from bench.helpers import datasets
 from bench.helpers.experiments import main, mean_and_deviation
+from bench.helpers.planted import problems
 from bench.helpers.timing import duration, race
 from mirrorjax import links, scqp
 
 TUNING, UNSEEN, TOL = jax.random.key(1), jax.random.key(2), 1e-4
-
-
-def problems(key, n, count):
-    """The instances that a sweep with this key runs."""
-    keys = jax.vmap(lambda i: jax.random.split(jax.random.fold_in(key, i))[0])(jnp.arange(count))
-    return jax.vmap(lambda key: scqp.planted(key, n))(keys)
 
 
 def best(steps):

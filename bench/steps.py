@@ -10,10 +10,9 @@ import optax
 import scipy.fft
 
 import mirrorjax as mj
+from bench.helpers.planted import STEPS, first_gradients, stepping
 from bench.helpers.timing import duration, race, run_sections, with_leads
 from mirrorjax import geometry, links, scqp
-
-STEPS = 20  # Each timing is of this many steps in one compiled loop.
 
 
 def cases(quick, dtypes=("float32", "float64")):
@@ -26,37 +25,12 @@ def cases(quick, dtypes=("float32", "float64")):
             yield {"dtype": dtype, "shape": f"{count} × {n:,}"}, batch
 
 
-def stepping(optimizer, batch, project=lambda w: w):
-    """Steps from the uniform point on the gradients that DMD meets in its first steps."""
-
-    def step(optimizer, project, w, state, g):
-        updates, state = optimizer.update(g, state, w)
-        return project(optax.apply_updates(w, updates)), state
-
-    def record(carry, _):
-        g = jax.vmap(scqp.Problem.grad)(batch, carry[0])
-        return step(mj.dmd(1.0), lambda w: w, *carry, g), g
-
-    @jax.jit
-    def replay(w, gradients):
-        start = w, optimizer.init(w)
-        return jax.lax.scan(lambda c, g: (step(optimizer, project, *c, g), None), start, gradients)
-
-    w = jnp.full_like(batch.c, 1 / batch.c.shape[1])
-    return functools.partial(
-        replay, w, jax.lax.scan(record, (w, mj.dmd(1.0).init(w)), length=STEPS)[1]
-    )
-
-
 def against_optax(quick):
     """A step through optax, and its lead over `optax.sgd` with `projection_simplex`."""
     for row, batch in cases(quick):
-        calls = {
-            name: stepping(getattr(mj, name.lower())(1.0), batch) for name in ("DMD", "GEG", "EG")
-        }
-        calls["optax"] = stepping(
-            optax.sgd(1.0), batch, jax.vmap(optax.projections.projection_simplex)
-        )
+        g = first_gradients(batch)
+        calls = {name: stepping(getattr(mj, name.lower())(1.0), g) for name in ("DMD", "GEG", "EG")}
+        calls["optax"] = stepping(optax.sgd(1.0), g, jax.vmap(optax.projections.projection_simplex))
         times = race(calls, seconds=0 if quick else 3)
         peer = times.pop("optax")
         ours = {name: f"{duration(t / STEPS)}, {peer / t:.0f}×" for name, t in times.items()}
@@ -125,7 +99,8 @@ def by_link(quick):
         (c, r) for c in cases(quick, ["float32"]) for r in (mj.geg, mj.dmd)
     ):
         usable = [name for name in rows if rule is mj.dmd or "Super" not in name]
-        times = race({name: stepping(rule(1.0, link=LINKS[name]), batch) for name in usable})
+        g = first_gradients(batch)
+        times = race({name: stepping(rule(1.0, link=LINKS[name]), g) for name in usable})
         for name, row in rows.items():
             cost = f"{times[name] / times['Tsallis']:.1f}" if name in times else "refused"
             row[f"{rule.__name__.upper()}, {case['shape']}"] = cost

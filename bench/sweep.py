@@ -9,12 +9,11 @@ import numpy as np
 import scipy.fft
 
 import mirrorjax as mj
-from bench.beyond import problems
-from bench.helpers.peers import jaxopt
+from bench.helpers.planted import LIMIT, TOL, by_jaxopt, over_grid, problems
 from bench.helpers.timing import duration, race, run_sections
 from mirrorjax import scqp
 
-KEY, TOL, LIMIT = jax.random.key(0), 1e-4, 1000
+KEY = jax.random.key(0)
 
 
 def sizes(quick):
@@ -31,7 +30,7 @@ def ours(n, instances, qs):
 
 def numpy_run(problem, q):
     """One run, with SciPy's DCT and the form of the step that float32 can bear."""
-    n, a, c, signs = len(problem.c), 1 - q, problem.c, problem._Q.signs
+    n, a, c, signs = len(problem.c), 1 - q, problem.c, problem._Q.signs.astype(problem.c.dtype)
     order = np.empty(n, int)
     order[np.r_[0:n:2, np.arange(1, n, 2)[::-1]]] = problem._Q.order
     back, eigenvalues = np.argsort(order), (1e3 ** -np.linspace(0, 1, n)).astype(c.dtype)
@@ -48,47 +47,15 @@ def numpy_run(problem, q):
     return np.nan
 
 
-def jaxopt_run(problem, q):
-    """One run of jaxopt's MirrorDescent with DMD as the paper prints it."""
-    a = 1 - q
-
-    def printed_step(w, g, rate, _):
-        u = -rate * (g - w @ g)
-        z = (1 + a * w) ** (1 / a) + u
-        w = jnp.where(
-            z > 0, jnp.maximum((z**a - 1) / a, 0), jnp.maximum(w**a + a * u, 0) ** (1 / a)
-        )
-        return w / w.sum()
-
-    def gap(w, g):
-        return w @ g - g.min()
-
-    # A linear loss hands jaxopt the gradient, so that each step takes one product.
-    solver = jaxopt.MirrorDescent(jnp.vdot, printed_step, 1.0)
-
-    def step(carry):
-        w, state = solver.update(carry[0], carry[2], None, carry[1])
-        return w, problem.grad(w), state
-
-    w = jnp.full_like(problem.c, 1 / len(problem.c))
-    start = w, problem.grad(w), solver.init_state(w, None, w)
-    target = TOL * gap(*start[:2])
-    end = jax.lax.while_loop(
-        lambda x: (gap(*x[:2]) > target) & (x[2].iter_num < LIMIT), step, start
-    )
-    return jnp.where(gap(*end[:2]) <= target, end[2].iter_num, jnp.nan)
-
-
 def against_peers(quick):
     """The same runs by each. Only mirrorjax's time includes making the problems."""
     n, instances, qs = sizes(quick)
     batch = problems(KEY, n, instances)
     singles = [jax.tree.map(lambda x, i=i: np.asarray(x)[i], batch) for i in range(instances)]
-    vmapped = jax.jit(jax.vmap(jax.vmap(jaxopt_run, (0, None)), (None, 0)))
     calls = {
         "`scqp.sweep`": functools.partial(ours, n, instances, qs),
         "NumPy and SciPy loop": lambda: np.array([[numpy_run(p, q) for p in singles] for q in qs]),
-        "jaxopt, vmapped": functools.partial(vmapped, batch, qs),
+        "jaxopt, vmapped": functools.partial(over_grid(by_jaxopt), batch, qs),
     }
     steps = {}
     times = race(
@@ -108,7 +75,7 @@ def against_peers(quick):
 def as_printed(quick):
     """Runs that converge within 1,000 steps at n = 50,000 and q = 0.25, of 4."""
     n = 100 if quick else 50_000
-    printed = jax.jit(jax.vmap(jaxopt_run, (0, None)))(problems(KEY, n, 4), 0.25)
+    printed = jax.jit(jax.vmap(by_jaxopt, (0, None)))(problems(KEY, n, 4), 0.25)
     for name, steps in {"mirrorjax": ours(n, 4, 0.25), "the printed formulas": printed}.items():
         yield {"program": name, "converged": int(np.isfinite(steps).sum())}
 

@@ -27,6 +27,16 @@ def race(calls, seconds=3.0):
     return best
 
 
+def first_times(calls):
+    """The time of each call's first run, which includes compiling it."""
+    times = {}
+    for name, call in calls.items():
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times[name] = time.perf_counter() - start
+    return times
+
+
 def duration(seconds):
     if not math.isfinite(seconds):
         return "not reached"

@@ -16,6 +16,7 @@ def test_every_script_imports():
 @pytest.mark.parametrize(
     ("script", "tables"),
     {
+        "accelerator": 4,
         "steps": 4,
         "solvers": 8,
         "sweep": 4,
