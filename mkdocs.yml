@@ -46,6 +46,7 @@ nav:
       - constraints.md
       - games.md
       - jax.md
+      - gpu.md
       - migrating.md
   - Mirror descent:
       - links.md

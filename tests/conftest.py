@@ -80,6 +80,13 @@ def loose_promotion():
 
 
 @pytest.fixture
+def exact_gradients():
+    """For tests whose own gradients hold products, which a GPU would round to TF32."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+@pytest.fixture
 def default_jax(loose_promotion):
     """JAX as a new user has it."""
     with jax.enable_x64(False):

@@ -1,11 +1,11 @@
 """From flags to output."""
 
 import argparse
-import os
 import re
 import signal
 import sys
 from collections.abc import Sequence
+from os import _exit
 from typing import Any, NoReturn
 
 import jax
@@ -37,7 +37,7 @@ def _interrupt(*_: object) -> NoReturn:
 
 def _leave(*_: object) -> NoReturn:
     # Python's own exit would wait for XLA's threads, and crash if it were interrupted there.
-    os._exit(_INTERRUPTED)
+    _exit(_INTERRUPTED)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

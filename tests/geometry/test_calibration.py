@@ -188,6 +188,7 @@ def test_derivatives_match_finite_differences(rows):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_many_weights_need_a_few_copies_of_the_matrix(rng):
     n, dtype = 50_000, np.float32
     A, b = rng.normal(100, 1, (20, n)).astype(dtype), np.full(20, 100.1, dtype)

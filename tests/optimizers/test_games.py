@@ -12,6 +12,8 @@ from bench.helpers import games
 from mirrorjax import links
 from tests.reference import game_value
 
+pytestmark = pytest.mark.usefixtures("exact_gradients")
+
 
 def play(optimizer, gradients, start, steps):
     """The players after each step."""

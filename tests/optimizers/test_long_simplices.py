@@ -38,6 +38,7 @@ def quick(link, q, w, u):
     return np.asarray(jax.jit(jax.vmap(lambda q: MirrorMap(link(q)).shortcut(w, u)))(q))
 
 
+@pytest.mark.cpu
 def test_dmd_series_is_right_to_a_few_ulps_up_to_its_radius(dtype, rng):
     q, w = np.array(QS, dtype), np.geomspace(1e-20, 1 / 16, N).astype(dtype)
     w[-20:], w[0] = np.linspace(0.04, 0.056, 20), 0
@@ -48,6 +49,7 @@ def test_dmd_series_is_right_to_a_few_ulps_up_to_its_radius(dtype, rng):
     assert_allclose(found, expected, rtol=3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.cpu
 def test_geg_is_right_to_a_few_ulps(dtype, rng):
     q, w = np.array(QS, dtype), np.geomspace(1e-6, 1, N).astype(dtype)
     u = (w * rng.uniform(-0.5, 0.5, N)).astype(dtype)

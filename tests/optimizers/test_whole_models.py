@@ -16,6 +16,7 @@ from tests.optimizers import coupled
 from tests.optimizers.test_untuned import path
 from tests.reference import bounded_projection, sorted_projection
 
+pytestmark = pytest.mark.usefixtures("exact_gradients")
 slow = pytest.mark.slow
 UNIFORM = functools.partial(np.full, fill_value=0.25)
 

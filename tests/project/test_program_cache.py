@@ -68,6 +68,7 @@ CALLS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("new", [case(x, exhaustive=i > 1) for i, x in enumerate(CALLS)])
+@pytest.mark.cpu
 def test_maps_stop_growing_well_past_the_budget(new, memory_maps, monkeypatch):
     # A small budget, so that it takes a few calls and not a hundred.
     monkeypatch.setattr(cache, "BUDGET", cache.Budget(maps=100))

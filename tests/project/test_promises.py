@@ -164,7 +164,7 @@ def test_stored_state_of_several_simplices_goes_on_to_the_optimum(name, optimize
     assert_allclose(jax.lax.fori_loop(0, 1000, step, start)[0]["w"], target, atol=2e-3)
 
 
-@pytest.mark.usefixtures("default_jax")
+@pytest.mark.usefixtures("default_jax", "exact_gradients")
 def test_stored_game_resumes():
     stored = json.loads((STORED / "checkpoint_v1_game.json").read_text())
     optimizer, A = mj.optimistic(), jnp.array([[3.0, 0, 1], [0, 1, 0]])

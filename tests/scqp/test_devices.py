@@ -43,11 +43,13 @@ def assert_same(found, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_four_devices(one_device):
     assert_same(results(WORKER, 4)[0], one_device)
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_two_hosts(one_device):
     if not shutil.which("unshare") or subprocess.run([*CONFINED, SET_UP], check=False).returncode:
         pytest.skip("needs `unshare --net --uts` and `ip`, to keep both processes on loopback")

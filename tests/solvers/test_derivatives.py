@@ -143,6 +143,7 @@ def reserved(function, *shapes):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_a_batch_reserves_no_matrix_for_each_instance():
     def total(cs, Q):
         return jnp.sum(jax.vmap(lambda c: mj.solve_qp(Q, c).weights)(cs) ** 2)
