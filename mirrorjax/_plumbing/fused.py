@@ -127,14 +127,21 @@ def _flipped(bits: Array) -> Array:
 
 
 def least(x: Array) -> tuple[Array, Array]:
-    """The least entry of a vector and its first position, in one pass. It passes over NaN."""
+    """The least entry of a vector and its first position. It passes over NaN."""
+    return jax.lax.platform_dependent(x, cpu=_least_in_order, default=_least)
+
+
+def _least(x: Array) -> tuple[Array, Array]:
+    x = jnp.where(x < jnp.inf, x, jnp.inf)
+    return jnp.min(x), jax.lax.argmin(x, 0, jnp.int32)
+
+
+def _least_in_order(x: Array) -> tuple[Array, Array]:
+    """One pass, in which a tie goes to the entry that came first. Only a CPU keeps that order."""
 
     def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        # A GPU combines entries in any order, so a tie must not go to whichever came first.
-        wins = (b[0] < a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
-        return jax.lax.select(wins, b[0], a[0]), jax.lax.select(wins, b[1], a[1])
+        return jax.lax.select(b[0] < a[0], b[0], a[0]), jax.lax.select(b[0] < a[0], b[1], a[1])
 
-    x = jnp.where(x < jnp.inf, x, jnp.inf)
     positions = jnp.arange(len(x), dtype=jnp.int32)
     return jax.lax.reduce((x, positions), (x.dtype.type(jnp.inf), jnp.int32(0)), lesser, (0,))
 

@@ -35,14 +35,15 @@ def _integer(x: Array) -> np.dtype:
 
 
 def logarithm(y: Array, y_minus_one: Array | None = None, base: float = math.e) -> Array:
-    """The logarithm of a positive and finite y. Near 1 it keeps the digits of `y_minus_one`."""
+    """The logarithm of a positive and finite y. Near 1 it keeps the digits of `y_minus_one`.
+
+    It is for a CPU alone, where y is never subnormal.
+    """
     # Write y = 2ᵉ·m with m in [√½, √2). Then ln m = 2·atanh(z) for z = (m − 1) / (m + 1).
     mantissa_bits, integer = jnp.finfo(y.dtype).nmant, _integer(y)
-    subnormal = y < float(jnp.finfo(y.dtype).tiny)  # It has no leading 1 until it is scaled.
-    bits = jax.lax.bitcast_convert_type(jnp.where(subnormal, y * 2.0**mantissa_bits, y), integer)
+    bits = jax.lax.bitcast_convert_type(y, integer)
     e = (bits - np.array(math.sqrt(0.5), y.dtype).view(integer)) >> mantissa_bits
     f = jax.lax.bitcast_convert_type(bits - (e << mantissa_bits), y.dtype) - 1
-    e = jnp.where(subnormal, e - mantissa_bits, e)
     if y_minus_one is not None:
         f = jnp.where(e == 0, y_minus_one, f)
     z = f / (2 + f)

@@ -19,22 +19,25 @@ _LEAST_ROWS = 16  # Fewer do not fill the vector instructions.
 
 
 class Tables(NamedTuple):
+    signs: Array
     order: Array  # It also lays the vector out.
     inverse_order: Array
     factors: Factors
     twiddles: Array | None  # For a vector laid out as a matrix.
 
 
-def tables(order: Array, inverse_order: Array, condition: Array) -> Tables:
+def tables(signs: Array, order: Array, inverse_order: Array, condition: Array) -> Tables:
     n, dtype = len(order), condition.dtype
+    signs = signs.astype(dtype)
     rows = _rows(n)
     columns = n // rows
     j = jnp.arange(columns // 2 + 1, dtype=dtype)
     if rows == 1:
-        return Tables(order, inverse_order, factors(j, n, condition), None)
+        return Tables(signs, order, inverse_order, factors(j, n, condition), None)
     j, row = jnp.meshgrid(j, jnp.arange(rows, dtype=dtype), indexing="ij")
     turn = j * row * (-2 * math.pi / n)
     return Tables(
+        signs=signs,
         order=order.reshape(columns, rows).T.ravel(),
         inverse_order=inverse_order % rows * columns + inverse_order // rows,
         factors=factors(j + row * columns, n, condition),
@@ -49,10 +52,11 @@ def _rows(n: int) -> int:
     return max((r for r in range(_LEAST_ROWS, math.isqrt(n) + 1) if n % r == 0), default=1)
 
 
-def product(tables: Tables, x: Array) -> Array:
-    """The product without its signs. The tables may be a batch, with a row of x for each."""
-    transform = _in_frequencies if x.ndim == 1 else jax.vmap(_in_frequencies)
-    return _permuted(transform(tables, _permuted(x, tables.order)), tables.inverse_order)
+def product(tables: Tables, w: Array) -> Array:
+    """Qw. The tables may be a batch, with a row of w for each."""
+    transform = _in_frequencies if w.ndim == 1 else jax.vmap(_in_frequencies)
+    x = transform(tables, _permuted(w * tables.signs, tables.order))
+    return _permuted(x, tables.inverse_order) * tables.signs
 
 
 def _permuted(x: Array, order: Array) -> Array:

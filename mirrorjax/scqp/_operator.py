@@ -31,7 +31,7 @@ def random_operator(sign_key: Array, order_key: Array, n: int, condition: Array)
     indices = jnp.arange(n, dtype=jnp.uint32)
     order = jax.random.permutation(order_key, indices)
     inverse_order = jnp.zeros_like(order).at[order].set(indices, unique_indices=True)
-    tables = _cpu_product.tables(order, inverse_order, condition)
+    tables = _cpu_product.tables(signs, order, inverse_order, condition)
     narrow = np.min_scalar_type(n - 1)
     return Operator(signs, order.astype(narrow), inverse_order.astype(narrow), condition, tables)
 
@@ -39,22 +39,22 @@ def random_operator(sign_key: Array, order_key: Array, n: int, condition: Array)
 @jax.jit
 def multiply(Q: Operator, w: Array) -> Array:
     """Qw, in the dtype of w. Q may be a batch, with a row of w for each."""
-    signs = Q.signs.astype(Q.condition.dtype)
     plain = _product if w.ndim == 1 else jax.vmap(_product)
-    x = jax.lax.platform_dependent(
-        w.astype(signs.dtype) * signs,
+    product = jax.lax.platform_dependent(
+        w.astype(Q.condition.dtype),
         cpu=lambda x: _cpu_product.product(Q.cpu_tables, x),
         default=lambda x: plain(Q, x),
     )
-    return (x * signs).astype(w.dtype)
+    return product.astype(w.dtype)
 
 
-def _product(Q: Operator, x: Array) -> Array:
-    """The product without its signs. An accelerator computes Λ sooner than it reads a table."""
-    n = len(x)
-    z = jnp.fft.rfft(_permuted(x, Q.order))
-    z = scaled(z, factors(jnp.arange(len(z), dtype=x.dtype), n, Q.condition))
-    return _permuted(jnp.fft.irfft(z, n), Q.inverse_order)
+def _product(Q: Operator, w: Array) -> Array:
+    n = len(w)
+    signs = Q.signs.astype(w.dtype)
+    z = jnp.fft.rfft(_permuted(signs * w, Q.order))
+    # Computed here, the factors cost no bytes to read.
+    z = scaled(z, factors(jnp.arange(len(z), dtype=w.dtype), n, Q.condition))
+    return signs * _permuted(jnp.fft.irfft(z, n), Q.inverse_order)
 
 
 def _permuted(x: Array, order: Array) -> Array:

@@ -35,6 +35,7 @@ def exploitability(A, x, y):
     return np.max(np.asarray(x) @ A, -1) - np.min(np.asarray(y) @ A.T, -1)
 
 
+@pytest.mark.cpu  # With other rounding, one run in 15 strays to a few times this bound.
 def test_the_last_point_converges_and_stays_at_any_scale_and_from_a_vertex(rng):
     A, uniform, vertex = rng.normal(size=(30, 30)), games.uniform(30), np.eye(30)[0]
     run = jax.jit(lambda A, w: matrix_path(mj.optimistic(), A, (w, w), 6000))

@@ -76,7 +76,7 @@ def test_a_run_with_all_its_metrics_never_waits_for_the_host():
     assert waits(lowered(jax.vmap(trace), keys, W[:, 0])) == (0, 0)
 
 
-@pytest.mark.parametrize("log", [_kernels.logarithm, _kernels.log, links.Natural().forward])
+@pytest.mark.parametrize("log", [_kernels.log, links.Natural().forward])
 def test_logarithms_of_subnormal_numbers(log):
     assert_allclose(as_on_gpu(log, SUBNORMAL), np.log(SUBNORMAL.astype(float)), rtol=2e-7)
 
@@ -134,18 +134,11 @@ def test_optimizers_that_find_their_rate_bear_tiny_gradients(make):
     assert (distance[SCALES >= 1e-30] < 0.02).all()
 
 
-def test_the_least_entry_does_not_depend_on_the_order_of_the_reduction(monkeypatch):
-    def shuffled(order):
-        def reduce(operands, start, combine, _axes):
-            for i in order:
-                start = combine(start, tuple(x[i] for x in operands))
-            return start
-
-        return reduce
-
-    for order in itertools.permutations(range(4)):
-        monkeypatch.setattr(jax.lax, "reduce", shuffled(order))
-        assert fused.least(jnp.array([jnp.nan, 1.0, 1.0, 2.0])) == (1, 1)
+def test_the_least_entry_is_found_by_reductions_that_commute():
+    x = np.float32([np.nan, 1, 1, 2])
+    assert as_on_gpu(fused.least, x) == jax.jit(fused.least)(x) == (1, 1)
+    # JAX's argmin breaks a tie by position, whichever entry comes first.
+    assert "@argmin" in lowered(fused.least, x)
 
 
 @pytest.mark.slow
