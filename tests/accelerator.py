@@ -1,7 +1,5 @@
 """Runs what a GPU would run. Without one, the program is lowered for CUDA and run on the CPU."""
 
-import re
-
 import jax
 import pytest
 from jax.extend.mlir import ir
@@ -55,11 +53,21 @@ def lowered(function, *args, platform="cuda"):
     return jax.jit(function).trace(*args).lower(lowering_platforms=(platform,)).as_text()
 
 
-def waits(text):
-    """The loops of a lowered program whose length depends on data, and its branches that do."""
-    tests = re.findall(r"cond \{\n(.*?)\n *\} do", text, re.DOTALL)
-    assert len(tests) == text.count("stablehlo.while")
-    counting = ["constant", "compare", "return"]
-    loops = sum(re.findall(r"stablehlo\.(\w+)", test) != counting for test in tests)
-    # A choice of platform is a branch on a constant.
-    return loops, len(re.findall(r'stablehlo\.case"\(%(?!c)', text))
+def waits(function, *args):
+    """Lowered for CUDA, its loops whose length depends on data, and its branches that do."""
+    module = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).compiler_ir()
+    found = list(operations(module.operation))
+    counting = ["stablehlo.constant", "stablehlo.compare", "stablehlo.return"]
+    tests = [op.regions[0].blocks[0] for op in found if op.name == "stablehlo.while"]
+    loops = sum([op.operation.name for op in test] != counting for test in tests)
+    # JAX 0.8 writes a choice of platform as a branch on a constant, and then one with no choice.
+    cases = [op for op in found if op.name == "stablehlo.case" and len(op.regions) > 1]
+    return loops, sum("stablehlo.constant" not in str(op.operands[0]) for op in cases)
+
+
+def operations(operation):
+    yield operation
+    for region in operation.regions:
+        for block in region:
+            for inner in block:
+                yield from operations(inner.operation)

@@ -37,7 +37,7 @@ def test_waits_are_told_from_counted_loops():
         x = jax.lax.platform_dependent(x, cpu=jnp.square, default=jnp.negative)
         return jax.lax.cond(x > 0, jnp.square, jnp.negative, x)
 
-    assert waits(lowered(mixed, 1)) == (2, 1)
+    assert waits(mixed, 1) == (2, 1)
 
 
 @pytest.mark.parametrize(
@@ -57,13 +57,13 @@ def test_a_step_never_waits_for_the_host(make):
         return make(q).update(w, state, w)
 
     state = jax.eval_shape(jax.vmap(mj.eg(1.0).init), W)
-    assert waits(lowered(jax.vmap(update), W[:, 0], W, state)) == (0, 0)
+    assert waits(jax.vmap(update), W[:, 0], W, state) == (0, 0)
 
 
 @pytest.mark.parametrize("rule", [mj.geg, mj.dmd])
 def test_a_numerical_inverse_waits_only_to_ask_whether_newtons_steps_sufficed(rule):
     optimizer = rule(1.0, link=links.Euler(0.75, -0.05))
-    loops, branches = waits(lowered(lambda w: step(optimizer, w, w), W))
+    loops, branches = waits(lambda w: step(optimizer, w, w), W)
     assert loops == 0 and branches <= 3
 
 
@@ -73,7 +73,7 @@ def test_a_run_with_all_its_metrics_never_waits_for_the_host():
         return scqp.run(mj.dmd(1.0, q), problem, 50, key=key, snr_db=20.0)
 
     keys = jax.random.split(jax.random.key(0), len(W))
-    assert waits(lowered(jax.vmap(trace), keys, W[:, 0])) == (0, 0)
+    assert waits(jax.vmap(trace), keys, W[:, 0]) == (0, 0)
 
 
 @pytest.mark.parametrize("log", [_kernels.log, links.Natural().forward])

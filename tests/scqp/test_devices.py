@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mirrorjax as mj
 from mirrorjax import links
 from mirrorjax.scqp import _chunk
-from tests.accelerator import lowered, waits
+from tests.accelerator import waits
 
 WORKER = [sys.executable, str(Path(__file__).with_name("sweep_worker.py"))]
 # A network of its own with only loopback up, so that nothing can listen or connect beyond it.
@@ -87,7 +87,7 @@ def sweep(w):
 
 @pytest.mark.usefixtures("default_jax")
 def test_a_gpu_never_waits_for_the_host_within_a_round():
-    assert waits(lowered(sweep, jnp.full(64, 1 / 64))) == (0, 0)
+    assert waits(sweep, jnp.full(64, 1 / 64)) == (0, 0)
 
 
 @pytest.mark.usefixtures("default_jax")

@@ -56,10 +56,7 @@ def compiled_here(function, *args):
     return jax.jit(function)(*args)
 
 
-both_forms = pytest.mark.parametrize("call", [compiled_here, as_on_gpu])
-
-
-@both_forms
+@pytest.mark.parametrize("call", [compiled_here, pytest.param(as_on_gpu, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("margin", [1e-3, 5.0])
 def test_trace_equals_a_numpy_loop(margin, call):
     problem = scqp.planted(KEY, 60, margin=margin)
@@ -80,7 +77,7 @@ def test_trace_equals_a_numpy_loop(margin, call):
     assert_allclose(trace.weights, last, atol=1e-13)
 
 
-@both_forms
+@pytest.mark.parametrize("call", [compiled_here, as_on_gpu])
 def test_iou_with_ties_and_negative_weights(rng, dtype, call):
     problem = scqp.planted(KEY, 60, 20, dtype=dtype)
     support = np.asarray(problem.solution) > 0
