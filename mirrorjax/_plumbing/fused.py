@@ -58,10 +58,10 @@ def _reduce(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> li
 @functools.partial(jax.jit, static_argnums=2, inline=True)
 def _by_platform(sums: list[Array], minima: list[Array], axes: tuple[int, ...]) -> list[Array]:
     operands = sums, minima
+    sums, minima = vary(operands, varying_axes(operands, tuple))
     return jax.lax.platform_dependent(
-        *vary(operands, varying_axes(operands, tuple)),
-        cpu=functools.partial(_in_few_kernels, axes=axes),
-        default=functools.partial(_one_by_one, axes=axes),
+        cpu=lambda: _in_few_kernels(sums, minima, axes),
+        default=lambda: _one_by_one(sums, minima, axes),
     )
 
 
@@ -128,7 +128,7 @@ def _flipped(bits: Array) -> Array:
 
 def least(x: Array) -> tuple[Array, Array]:
     """The least entry of a vector and its first position. It passes over NaN."""
-    return jax.lax.platform_dependent(x, cpu=_least_in_order, default=_least)
+    return jax.lax.platform_dependent(cpu=lambda: _least_in_order(x), default=lambda: _least(x))
 
 
 def _least(x: Array) -> tuple[Array, Array]:
