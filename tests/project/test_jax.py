@@ -160,6 +160,8 @@ def test_on_four_devices(check):
     done = subprocess.run(
         command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True
     )
+    if re.search(r"flax/.*\n.*\nImportError: .* from 'jax\._src", done.stderr):
+        pytest.skip("This Flax imports a private name that this JAX no longer has.")
     assert done.stdout.split() == [check], done.stderr
 
 

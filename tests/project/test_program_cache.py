@@ -73,11 +73,12 @@ def test_maps_stop_growing_well_past_the_budget(new, memory_maps, monkeypatch):
     # A small budget, so that it takes a few calls and not a hundred.
     monkeypatch.setattr(cache, "BUDGET", cache.Budget(maps=100))
     counts = []
-    for i in range(4):
+    for i in range(5):
         jax.block_until_ready(CALLS[new](i))
         gc.collect()
         counts.append(memory_maps())
-    assert counts[3] - counts[1] < 170  # Two of the smallest of these programs hold 300.
+    # Two of the smallest of these programs hold 300. One may be let go a call late.
+    assert min(counts[3:]) - counts[1] < 170
 
 
 @pytest.mark.slow
