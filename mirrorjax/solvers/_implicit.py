@@ -21,7 +21,7 @@ from mirrorjax._plumbing.fused import dot, reduce_together, scattered
 from mirrorjax._plumbing.krylov import conjugate_residual, normal_equations
 from mirrorjax._plumbing.operators import Linear
 from mirrorjax._plumbing.tracing import full_precision, push_forward
-from mirrorjax.geometry.internal import Feasible, Scaling
+from mirrorjax.geometry.internal import Feasible, Scaling, join
 from mirrorjax.solvers._objectives import Objective, Saddle
 from mirrorjax.solvers._rows import Lagrangian, Rows
 from mirrorjax.solvers._subspace import Subspace
@@ -83,17 +83,32 @@ def _tangents(
         C = objective.rows.jacobian(w)
         _, d_c = push_forward(lambda rows: rows.residual(w), objective.rows, d_objective.rows)
         face = fixed, at, Subspace.of(scaling, jax.lax.stop_gradient(C))
-        d_w, d_y = jax.lax.custom_linear_solve(
-            lambda d: (product(d[0]) + dot(d[1], C), dot(C, d[0])),
-            (-d_g, -d_c - dot(C, shift)),
-            lambda _, b: _with_rows(face, *b),
-            symmetric=True,
-        )
+        d_w, d_y = _solve_kkt(product, C, face, -d_g, -d_c - dot(C, shift))
     else:
         solve = functools.partial(_within, (fixed, at, scaling))
         d_w = jax.lax.custom_linear_solve(product, -d_g, lambda _, b: solve(b), symmetric=True)
         d_y = None
     return (d_w + shift) * jnp.where(jnp.isnan(w), w, 1), d_y, d_value
+
+
+def _solve_kkt(product: Linear, C: Array, face: _Face, b: Array, change: Array) -> list[Array]:
+    """`_with_rows`, as a linear solve that JAX can transpose and differentiate.
+
+    Its right side is one vector: JAX cannot transpose a pair of which one part is a constant 0,
+    as `change` is in a derivative by the objective alone.
+    """
+
+    def parts(x: Array) -> list[Array]:
+        return jnp.split(x, [len(b)])
+
+    def times(x: Array) -> Array:
+        d, y = parts(x)
+        return join([product(d) + dot(y, C), dot(C, d)])
+
+    def solve(_: Linear, x: Array) -> Array:
+        return join(_with_rows(face, *parts(x)))
+
+    return parts(jax.lax.custom_linear_solve(times, join([b, change]), solve, symmetric=True))
 
 
 def _within(face: _Face, b: Array) -> Array:

@@ -36,7 +36,7 @@ class Problem(NamedTuple):
         """Marks the weights that are neither fixed by their bounds nor padding."""
         if isinstance(self.domain, Standard):
             return self.centre != 0
-        return self.domain.lower < self.domain.upper
+        return jnp.broadcast_to(self.domain.lower < self.domain.upper, self.centre.shape)
 
     @property
     def is_game(self) -> bool:
