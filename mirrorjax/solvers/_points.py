@@ -107,10 +107,12 @@ def secant(problem: Problem, old: Point, new: Point, scale: Array) -> Secant:
     resolved = (abs(change) > noise) & (outside <= 0)
     cancelled = _ULPS * (eps * scale * norm + old.rounding)
     not_convex = outside > doubt + _ULPS * (noise + cancelled)
-    rise = jnp.where(resolved | not_convex | ~jnp.isfinite(trapezoid), change, trapezoid)
-
-    # At a singularity, such as that of an inverse, a convex loss may return any number.
+    # Beside a singularity, one slope is so large that the other is lost in their difference.
     singular = jnp.maximum(before, after) > _BLOW_UP * (jnp.minimum(before, after) + scale * length)
+    by_values = resolved | not_convex | singular | ~jnp.isfinite(trapezoid)
+    rise = jnp.where(by_values, change, trapezoid)
+
+    # At one, such as that of an inverse, a convex loss may return any number.
     spurious = singular & (new.gap > _BLOW_UP * old.gap) & (change < 2 * slope)
     concave = not_convex & (curvature < -doubt) & ~singular
     return Secant(slope, curvature, jnp.where(spurious, abs(change), rise), concave)
