@@ -13,6 +13,7 @@ from mirrorjax._plumbing.sharding import vary, varying
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry._domain import Domain
+from mirrorjax.geometry._product import join
 from mirrorjax.geometry._rows import values_of
 from mirrorjax.geometry._slices import Axes
 from mirrorjax.geometry._unbounded import Rectangle
@@ -119,13 +120,23 @@ class MatrixFree:
         return self._map(of)
 
     def is_linear(self, w: Array) -> Array:
-        """Whether the slopes at `w` and at an irregular point agree to half their digits."""
-        y = scattered(self.values(w))
-        irregular = self.point * (1 + scattered(jnp.ravel(w)).reshape(w.shape) / 2)
+        """Whether the slopes at `w` and at an irregular point agree to half their digits.
+
+        So must the value at a sparse point, since a count has the slope 0 everywhere.
+        """
+        half = float(jnp.finfo(w.dtype).eps) ** 0.5
+        y, lots = scattered(self.values(w)), scattered(jnp.ravel(w)).reshape(w.shape)
+        irregular, sparse = self.point * (1 + lots / 2), self.point * jnp.maximum(4 * lots, 0)
         first = self.transposed(y)
         others = [dataclasses.replace(self, point=x).transposed(y) for x in (w, irregular)]
-        allowed = float(jnp.finfo(w.dtype).eps) ** 0.5 * jnp.max(abs(first))
-        return ~jnp.any(jnp.stack([abs(x - first) > allowed for x in others]))
+        bent = jnp.stack([abs(x - first) > half * jnp.max(abs(first)) for x in others])
+        terms = [
+            y * self.values(sparse),
+            -y * self.values(self.point),
+            first * (self.point - sparse),
+        ]
+        jumped = abs(jnp.sum(join(terms))) > half * jnp.sum(abs(join(terms)))
+        return ~(jnp.any(bent) | jumped)
 
 
 Linear = Dense | MatrixFree

@@ -1,4 +1,4 @@
-"""Whether a dense Q is convex on the domain.
+"""Whether a dense Q is convex on the domain, and whether constraints are.
 
 The directions that keep the sum are spanned by the edges eᵢ − eₚ from any one weight p. So Q is
 convex there if and only if Mᵢⱼ = (eᵢ − eₚ)ᵀQ(eⱼ − eₚ) is positive semi-definite.
@@ -12,11 +12,14 @@ from jax import Array
 
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import computed_once, where_needed
-from mirrorjax._plumbing.fused import least
+from mirrorjax._plumbing.fused import least, ratio, scattered
 from mirrorjax.solvers._objectives import DenseQuadratic
+from mirrorjax.solvers._problem import Problem
 
 LARGEST_PROVED = 512  # A factorization of a larger M would take far longer than most solves.
 _CHOLESKY_SLACK = 32  # Its own error stays below n² ulps over this, even for a Q of low rank.
+_SHARPNESS = 1, 1, 4, 4, 16, 16, 64, 64  # Of each line's draw. The sharper, the fewer weights win.
+_POINTS = 5  # On each line.
 
 
 def is_convex(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
@@ -69,3 +72,30 @@ def _check(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
         return values[0] > -4 * exact * values[-1]
 
     return where_needed(~proved, by_eigenvalues, proved)
+
+
+def rows_bend_wrongly(problem: Problem) -> Array:
+    """Whether a constraint proves not to be convex on a few lines from the centre to a face.
+
+    A proof that the constraints conflict rests on their tangents, and a method may find one
+    without ever going where those are wrong.
+    """
+    assert problem.rows is not None
+    results = (f.function.program.output for f in problem.rows.functions)
+    if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in results):  # A count, or a condition
+        return jnp.array(True)
+    centre, domain = problem.centre, problem.domain.around(problem.centre)
+    fractions = jnp.linspace(0, 1, _POINTS, dtype=centre.dtype)[:, None]
+
+    def line(seed: Array, sharpness: Array) -> Array:
+        # The weights that lose a draw go to 0, or to their lower bounds. The others make up for it.
+        lots = jnp.exp(sharpness * scattered(centre, seed))
+        winning = lots >= ratio(domain.sum(lots), domain.sum(jnp.ones_like(lots)))
+        goal = jnp.where(seed % 2, domain.lower, domain.clip(0 * centre))
+        d, shares = jnp.where(winning, 0, goal - centre), winning.astype(centre.dtype)
+        d -= shares * ratio(domain.sum(d), domain.sum(shares))
+        room = jnp.where(d > 0, domain.upper - centre, centre - domain.lower)
+        return centre + fractions * d * jnp.minimum(jnp.min(ratio(room, abs(d), 1)), 1)
+
+    seeds = jnp.arange(len(_SHARPNESS), dtype=jnp.int32)
+    return problem.rows.bends_along(jax.vmap(line)(seeds, jnp.array(_SHARPNESS, centre.dtype)))

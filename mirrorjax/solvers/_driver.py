@@ -20,7 +20,7 @@ from mirrorjax.geometry.internal import Rectangle, parts_of, split
 from mirrorjax.solvers import _loop
 from mirrorjax.solvers._callback import Listener
 from mirrorjax.solvers._certificate import RUNNING, Certificate, blank
-from mirrorjax.solvers._convexity import is_convex
+from mirrorjax.solvers._convexity import is_convex, rows_bend_wrongly
 from mirrorjax.solvers._implicit import as_optimum
 from mirrorjax.solvers._loop import Stage
 from mirrorjax.solvers._methods.interior_newton import needs_curvature
@@ -116,6 +116,11 @@ def _run_stage(problem: Problem, stage: Stage, found: Any, listener: Listener, o
 
 def _solution(problem: Problem, layout: Layout, certificate: Certificate, last: Array) -> Solution:
     best, status, objective = certificate.best, certificate.status, problem.objective
+    if problem.rows is not None and problem.rows.functions:
+        doubted = (status == Status.INFEASIBLE) & ~problem.rows.empty
+        check = functools.partial(rows_bend_wrongly, jax.lax.stop_gradient(problem))
+        bent = doubted & where_needed(doubted, check, doubted)
+        status = jnp.where(bent, jnp.int32(Status.NEGATIVE_CURVATURE), status)
     answered = (status != Status.NON_FINITE) & (status != Status.INFEASIBLE)
     gap = jnp.where(best.feasible, best.gap, jnp.inf)
     w, value, gap = (nan_unless(answered, x) for x in (best.w, best.value, gap))

@@ -125,6 +125,26 @@ class Rows:
         bound = jnp.where(above < 0, self.slacks.upper, self.slacks.lower)
         return jnp.any((abs(above) > doubt) & (abs(above) < jnp.inf) & jnp.isfinite(bound))
 
+    def bends_along(self, lines: Array) -> Array:
+        """As `bends_wrongly`, from the values alone at evenly spaced points along some lines.
+
+        These are taken exactly where they are, since a count of the weights jumps at 0.
+        """
+
+        def values(x: Array) -> Array:
+            return join([f.value(self._typed(self.weights(x))) for f in self.functions])
+
+        own = slice(len(self.matrix), None)
+        r = jax.lax.map(lambda line: jax.lax.map(values, line), lines)
+        before, middle, after = r[:, :-2], r[:, 1:-1], r[:, 2:]
+        bend = before - 2 * middle + after
+        # Terms may have cancelled in the values, so only the first half of their digits is trusted.
+        size = abs(before) + abs(middle) + abs(after) + self.unit[own]
+        bound = jnp.where(bend < 0, self.slacks.upper[own], self.slacks.lower[own])
+        return jnp.any(
+            (abs(bend) > float(jnp.finfo(r.dtype).eps) ** 0.5 * size) & jnp.isfinite(bound)
+        )
+
 
 def posed_rows(
     blocks: Sequence[Block],
