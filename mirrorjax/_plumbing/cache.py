@@ -16,6 +16,8 @@ from typing import Any
 
 import jax
 
+from mirrorjax._plumbing.inputs import narrowed
+
 _ASSUMED_MAPS = 100  # For each of our programs, on a system that does not list them.
 
 
@@ -85,6 +87,7 @@ class BoundedJit:
     """`jax.jit(function, **options)`, whose programs count against the library's budget.
 
     `key(*args)` decides only what is dropped together. Which program runs is up to `jax.jit`.
+    NumPy arguments are `narrowed` on the way in.
     """
 
     def __init__(
@@ -95,7 +98,7 @@ class BoundedJit:
         self._key = key
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return BUDGET.program((self, self._key(*args)), self._make)(*args, **kwargs)
+        return BUDGET.program((self, self._key(*args)), self._make)(*narrowed(args), **kwargs)
 
     def lower(self, *args: Any) -> jax.stages.Lowered:
         return BUDGET.program((self, self._key(*args)), self._make).lower(*args)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mirrorjax._plumbing.inputs import narrowed
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
@@ -36,7 +38,7 @@ def nan_unless(condition: Any, x: Array) -> Array:
 
 def as_float(x: Any) -> Array:
     """An array of `x`'s own floating dtype; integers and lists get JAX's default one."""
-    x = jnp.asarray(x)
+    x = jnp.asarray(narrowed(x if is_traced(x) or isinstance(x, Array | float) else np.asarray(x)))
     if jnp.issubdtype(x.dtype, jnp.complexfloating):
         raise TypeError(f"Expected real numbers, got dtype {x.dtype}. Pass the real part.")
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)

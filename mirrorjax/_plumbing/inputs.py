@@ -1,13 +1,16 @@
 """Turning lists, pandas objects and sparse matrices into arrays."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-ARRAYS = (jax.Array, np.ndarray, np.generic)
+T = TypeVar("T")
+
+_ON_THE_HOST = (np.ndarray, np.generic)
+ARRAYS = (jax.Array, *_ON_THE_HOST)
 
 
 def is_pandas(x: Any) -> bool:
@@ -27,7 +30,36 @@ def as_array(name: str, x: Any) -> Any:
             raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
     if x.dtype.kind not in "fiubV":
         raise TypeError(f"{name} must hold real numbers, got dtype {x.dtype}. Convert it to float.")
-    return x
+    return unwrapped(x)
+
+
+def unwrapped(x: Any) -> Any:
+    """Integers that are too large for JAX's as floats. It would wrap them around without a word."""
+    if isinstance(x, int):
+        return x if abs(x) < 2**31 else float(x)
+    if not isinstance(x, _ON_THE_HOST) or x.dtype.kind not in "iu":
+        return x
+    fits = np.array_equal(x, x.astype(jax.dtypes.canonicalize_dtype(x.dtype)))
+    return x if fits else x.astype(float)
+
+
+def narrowed(tree: T) -> T:
+    """The tree with its 64-bit NumPy arrays in the dtypes that JAX has for them.
+
+    With x64 off, JAX would convert them too. But it may then use a copy that it made of the same
+    array earlier, though the array has changed since.
+    """
+
+    def is_wide(x: Any) -> bool:
+        return isinstance(x, _ON_THE_HOST) and x.dtype != jax.dtypes.canonicalize_dtype(x.dtype)
+
+    def narrow(x: Any) -> Any:
+        x = unwrapped(x)
+        return x.astype(jax.dtypes.canonicalize_dtype(x.dtype))
+
+    if not any(map(is_wide, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda x: narrow(x) if is_wide(x) else x, tree)
 
 
 def none_as(value: float, x: Any) -> Any:
@@ -59,7 +91,8 @@ def as_matrix(name: str, Q: Any) -> Any:
     if hasattr(Q, "tocoo"):
         from jax.experimental.sparse import BCOO  # Slow to import, and seldom needed.
 
-        return BCOO.from_scipy_sparse(Q)
+        coo = Q.tocoo()
+        return BCOO.from_scipy_sparse(coo.astype(narrowed(coo.data).dtype, copy=False))
     return Q.to_bcoo() if hasattr(Q, "to_bcoo") else Q
 
 

@@ -1,12 +1,16 @@
 """Matching the entries of pandas objects and dicts to the weights."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import reprlib
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from mirrorjax._plumbing.inputs import as_array, is_pandas
+
+Labels = Mapping[str, Sequence[Any]]  # The axes of some arguments, under the arguments' names.
 
 
 def is_labelled(x: Any) -> bool:
@@ -32,16 +36,56 @@ def axes_of(x: Any) -> list[Any]:
     return x.axes if is_pandas(x) else []
 
 
+def axes_within(name: str, tree: Any) -> dict[str, list[Any]]:
+    """The labels of each pandas object in a pytree, under its path from `name`."""
+    if not any(map(is_pandas, jax.tree.leaves(tree))):  # The paths take ten times as long.
+        return {}
+    pairs = jax.tree.leaves_with_path(tree)
+    return {name + jax.tree_util.keystr(path): axes_of(x) for path, x in pairs}
+
+
+def _named(axes: Labels) -> list[tuple[str, Any]]:
+    return [(name, axis) for name, some in axes.items() for axis in some]
+
+
+def _check_pair(first: str, a: Any, second: str, b: Any) -> None:
+    if a.equals(b) or not _contradict(a.tolist(), b.tolist()):
+        return
+    differing = [pair for pair in zip(a.tolist(), b.tolist(), strict=False) if pair[0] != pair[1]]
+    ours, theirs = (reprlib.repr(list(labels)) for labels in zip(*differing, strict=True))
+    raise ValueError(
+        f"The labels of {first} and {second} are in different orders, and entries are matched by "
+        f"position: {first} has {ours} where {second} has {theirs}. Put them in one order with "
+        ".loc first, or drop the labels with .to_numpy()."
+    )
+
+
 def common_labels(**axes: Sequence[Any]) -> Any:
     """The labels of several axes that run over the same weights, or None if there are no axes."""
-    named = [(name, axis) for name, some in axes.items() for axis in some]
-    for (first, a), (second, b) in itertools.combinations(named, 2):
-        if not a.equals(b) and _contradict(a.tolist(), b.tolist()):
-            raise ValueError(
-                f"The labels of {first} and {second} are in different orders, and entries are "
-                "matched by position. Put them in one order with .loc first."
-            )
+    named = _named(axes)
+    for first, second in itertools.combinations(named, 2):
+        _check_pair(*first, *second)
     return min((axis for _, axis in named), key=is_default, default=None)
+
+
+def check_order(weights: Labels, data: Labels) -> None:
+    """Raises if an axis of the data has the labels of an axis of the weights, in another order.
+
+    What a user's function does with the data is unknown, so they cannot be put in order here.
+    """
+    for name, axis in _named(data):
+        as_long = [pair for pair in _named(weights) if len(pair[1]) == len(axis)]
+        if not any(axis.equals(known) for _, known in as_long):
+            for pair in as_long:
+                _check_pair(*pair, name, axis)
+
+
+def check_among(data: Labels, lengths: Collection[int]) -> None:
+    """Raises if two axes of one of these lengths have the same labels in different orders."""
+    named = [pair for pair in _named(data) if len(pair[1]) in lengths]
+    for (first, a), (second, b) in itertools.combinations(named, 2):
+        if not a.equals(b) and set(a) == set(b):
+            _check_pair(first, a, second, b)
 
 
 def aligned(

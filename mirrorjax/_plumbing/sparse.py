@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._plumbing.inputs import unwrapped
+
 # A row's terms go into several partial sums. In one, a million like terms lose three digits.
 _MOST_SUMS = 256
 _LEAST_TERMS = 16  # In each on average, so that the sums take less memory than the matrix.
@@ -27,7 +29,7 @@ class Sparse:
         """From a SciPy, BCSR or BCOO matrix or vector."""
         if hasattr(matrix, "tocoo"):
             coo = matrix.reshape(-1, matrix.shape[-1]).tocoo()
-            return cls(coo.data, coo.row, coo.col, coo.shape)
+            return cls(unwrapped(coo.data), coo.row, coo.col, coo.shape)
         coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         coo = coo.update_layout(n_batch=0, n_dense=0).reshape(-1, coo.shape[-1])
         return cls(coo.data, coo.indices[:, 0], coo.indices[:, 1], coo.shape)

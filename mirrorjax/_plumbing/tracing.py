@@ -20,7 +20,7 @@ from jax import Array
 from jax.extend import core
 
 from mirrorjax._plumbing.fingerprint import fingerprint, primitives
-from mirrorjax._plumbing.inputs import ARRAYS, as_array, is_pandas
+from mirrorjax._plumbing.inputs import ARRAYS, as_array, is_pandas, narrowed
 from mirrorjax._plumbing.sharding import vary, varying
 
 _IMMUTABLE = (int, str, bytes, complex, enum.Enum, types.NoneType)
@@ -106,7 +106,8 @@ def trace(
 
     Arrays and floats among `args` are data, also within a callable pytree or the pytree that a
     method belongs to. A plain function of such arguments is traced once, as `jit` would. Any
-    other object could have changed since, so a call that involves one is traced every time.
+    other object, or a NumPy array that it closes over, could have changed since. So a call that
+    involves one is traced every time.
     """
     before: tuple[Any, ...] = ()
     if inspect.ismethod(function) and not jax.tree_util.all_leaves([function.__self__]):
@@ -118,7 +119,7 @@ def trace(
 
     leaves, structure = jax.tree.flatten((before, args))
     leaves = [as_array("args", leaf) if is_pandas(leaf) else leaf for leaf in leaves]
-    data = [leaf for leaf in leaves if isinstance(leaf, _DATA)]
+    data = narrowed([leaf for leaf in leaves if isinstance(leaf, _DATA)])
     static = tuple(None if isinstance(leaf, _DATA) else (type(leaf), leaf) for leaf in leaves)
     plain = isinstance(function, types.FunctionType) and function is not _apply
     with full_precision():
@@ -127,6 +128,9 @@ def trace(
                 call = functools.partial(_call, weakref.ref(function))
                 _TRACERS[function] = jax.make_jaxpr(call, static_argnums=0, return_shape=True)
             traced, result = _TRACERS[function]((structure, static), data, x)
+            if not all(isinstance(constant, Array) for constant in traced.consts):
+                # While a trace lives, JAX answers for each NumPy array in it with its old values.
+                del _TRACERS[function]
         else:
             call = functools.partial(_call, lambda: function, (structure, static))
             traced, result = jax.make_jaxpr(call, return_shape=True)(data, x)

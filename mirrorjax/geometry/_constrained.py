@@ -13,13 +13,14 @@ from jax import Array
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_traced, working_dtype
+from mirrorjax._plumbing.labels import check_order
 from mirrorjax._plumbing.sharding import auto_sharded, placeholder, vary, varying_axes
 from mirrorjax._plumbing.tracing import Traced, full_precision, trace
 from mirrorjax.geometry import _conflict
 from mirrorjax.geometry._bounded import Bounded
 from mirrorjax.geometry._calibration import Calibration
 from mirrorjax.geometry._checks import resolution
-from mirrorjax.geometry._constraint import Constraint, checked_blocks, row_names
+from mirrorjax.geometry._constraint import Constraint, checked_blocks, positional_labels, row_names
 from mirrorjax.geometry._domain import Domain, Standard, resolve_domain
 from mirrorjax.geometry._dual_newton import Result, Verdict, calibrate
 from mirrorjax.geometry._linear import linear_rows
@@ -47,6 +48,7 @@ def calibrated(
 
     if isinstance(link, Tsallis) and not is_traced(link) and np.all(np.asarray(link.q) == 1):
         link = Natural()  # The same link, without the powers.
+    check_order({"w": labels}, positional_labels(constraints))
     blocks = checked_blocks(constraints, w.shape, axes, labels, traced)
     # In `shard_map`, the weights differ between devices wherever any of their data do.
     wider = varying_axes((link, w, region, blocks), lambda: None)

@@ -10,8 +10,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from mirrorjax._plumbing.inputs import as_array, is_pandas, none_as
-from mirrorjax._plumbing.labels import aligned, aligned_columns, axes_of, common_labels, is_labelled
+from mirrorjax._plumbing.inputs import as_array, is_pandas, none_as, unwrapped
+from mirrorjax._plumbing.labels import (
+    aligned,
+    aligned_columns,
+    axes_of,
+    axes_within,
+    common_labels,
+    is_default,
+    is_labelled,
+)
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax._plumbing.types import Bound, Labelled, PyTree, SparseMatrix
@@ -50,15 +58,20 @@ class Constraint:
         fun: Any = self.fun
         if hasattr(fun, "todense"):
             vars(self)["fun"] = Sparse.of(fun)
-        elif isinstance(fun, list | tuple):
+        elif isinstance(fun, list | tuple | np.ndarray):
             vars(self)["fun"] = as_array("fun", fun)
+        index = fun.index if is_pandas(fun) and fun.ndim == 2 else None
+        if index is None or is_default(index):  # Then the bounds go by position.
+            bounds = {name: axes_of(getattr(self, name)) for name in UNBOUNDED}
+            common_labels(**{name: axes[-1:] for name, axes in bounds.items()})
+            vars(self)["_unmatched"] = bounds
         for name, unbounded in UNBOUNDED.items():
             bound = getattr(self, name)
             if bound is None or isinstance(bound, int | float):
+                vars(self)[name] = unwrapped(bound)
                 continue
             bound = none_as(unbounded, bound)
             if is_labelled(bound) and np.ndim(fun) == 2:
-                index = fun.index if is_pandas(fun) else None
                 bound = aligned(name, bound, index, np.shape(fun)[0], unbounded, "rows")
             vars(self)[name] = as_array(name, bound)
 
@@ -102,6 +115,17 @@ def by_name(constraints: Constraints | None) -> dict[str, Constraint]:
             f"mj.Constraint(A, lower=b, upper=b), got {constraints!r}."
         )
     return {f"constraints[{i}]": x for i, x in enumerate(given)}
+
+
+def positional_labels(constraints: Mapping[str, Constraint]) -> dict[str, list[Any]]:
+    """The labels of what is read by position: bounds of rows without labels, a function's data."""
+    labels: dict[str, Any] = {}
+    for name, constraint in constraints.items():
+        for side, axes in vars(constraint).get("_unmatched", {}).items():
+            labels[f"{name}.{side}"] = axes
+        if callable(constraint.fun):
+            labels |= axes_within(f"{name}.fun", constraint.fun)
+    return labels
 
 
 def checked_blocks(

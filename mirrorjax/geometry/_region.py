@@ -11,8 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.checks import is_traced
-from mirrorjax._plumbing.inputs import as_array, is_pandas, none_as
-from mirrorjax._plumbing.labels import aligned, axes_of, common_labels, is_default, is_labelled
+from mirrorjax._plumbing.inputs import as_array, is_pandas, none_as, unwrapped
+from mirrorjax._plumbing.labels import (
+    aligned,
+    axes_of,
+    check_order,
+    common_labels,
+    is_default,
+    is_labelled,
+)
 from mirrorjax._plumbing.types import Bound, PyTree
 from mirrorjax.geometry._slices import Axes
 
@@ -105,7 +112,7 @@ def _normalize(region: Region) -> None:
         kept = is_pandas(value) or (name in UNBOUNDED and isinstance(value, Mapping))
         if not (kept or value is None or isinstance(value, int | float)):
             value = as_array(name, value)
-        vars(region)[name] = value
+        vars(region)[name] = unwrapped(value)
     _children(region)  # It raises for a Series that does not hold numbers.
 
 
@@ -120,14 +127,14 @@ def _children(region: Region) -> list[Any]:
     return [child(name, getattr(region, name)) for name in _defaults(region)]
 
 
-def _check_order(region: Region) -> None:
+def _check_bounds_agree(region: Region) -> None:
     lower, upper = axes_of(region.lower)[-1:], axes_of(region.upper)[-1:]
     if lower and upper and len(lower[0]) == len(upper[0]):
         common_labels(lower=lower, upper=upper)
 
 
 def _flatten(region: Any) -> tuple[Any, None]:
-    _check_order(region)  # The labels end here.
+    _check_bounds_agree(region)  # The labels end here.
     keys = map(jax.tree_util.GetAttrKey, _defaults(region))
     return tuple(zip(keys, _children(region), strict=True)), None
 
@@ -167,7 +174,9 @@ def by_position(region: R, shape: tuple[int, ...], labels: Sequence[Any] = ()) -
     """The domain with each dict or Series as an array, for weights with `labels` on their axes."""
     arrays, last = {}, labels[-1] if labels else None
     if last is None:
-        _check_order(region)
+        _check_bounds_agree(region)
+    if isinstance(region, Simplex):
+        check_order({"weights": labels}, {"total": axes_of(region.total)})
     for name in UNBOUNDED:
         bound = getattr(region, name)
         if is_labelled(bound):

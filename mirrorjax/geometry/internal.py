@@ -11,7 +11,13 @@ from mirrorjax.geometry._checks import (
     resolution,
     warn_if_fixed,
 )
-from mirrorjax.geometry._constraint import Constraint, Constraints, by_name, checked_blocks
+from mirrorjax.geometry._constraint import (
+    Constraint,
+    Constraints,
+    by_name,
+    checked_blocks,
+    positional_labels,
+)
 from mirrorjax.geometry._domain import Domain, Standard, resolve_domain
 from mirrorjax.geometry._euclidean import project_from
 from mirrorjax.geometry._product import (

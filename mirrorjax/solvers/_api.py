@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.checks import result_check
 from mirrorjax._plumbing.inputs import as_array, as_matrix, float_dtype
-from mirrorjax._plumbing.labels import axes_of, common_labels
+from mirrorjax._plumbing.labels import Labels, axes_of, common_labels
 from mirrorjax._plumbing.sharding import placeholder, varying, varying_axes
 from mirrorjax._plumbing.tracing import Traced, trace
 from mirrorjax._plumbing.types import PyTree, SparseMatrix
@@ -90,7 +90,9 @@ def solve_qp(
     starts, rest = None if w0 is None else [w0], _inputs.settings(link, tol, max_steps, callback)
     request = Request(layout, True, matrix, c, starts, [domain], *rest)
     function = None if matrix is not None else (Q, (), result_check("Q", (n,)))
-    request = _with_functions(request, [jax.tree.structure(0)], function, constraints, labels)
+    request = _with_functions(
+        request, [jax.tree.structure(0)], function, constraints, {"the weights": labels}
+    )
     if request.dense:
         request = padded(request)
     solution = solve(request, callback)
@@ -194,7 +196,8 @@ def minimax(
     layout, rest = x.layout.against(y.layout), _inputs.settings(None, tol, max_steps, callback)
     request = Request(layout, False, None, None, x.arrays + y.arrays, x.domains + y.domains, *rest)
     function, players = (fun, tuple(args), result_check("fun", ())), [x.structure, y.structure]
-    solution = solve(_with_functions(request, players, function, (), []), callback)
+    request = _with_functions(request, players, function, (), {**x.labels, **y.labels})
+    solution = solve(request, callback)
     return solution._replace(weights=_unflattened(players, solution.weights))
 
 
@@ -203,7 +206,7 @@ def _unflattened(trees: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
 
 
 def _with_functions(
-    request: Request, trees: list[Any], objective: Any, constraints: Constraints, labels: list[Any]
+    request: Request, trees: list[Any], objective: Any, constraints: Constraints, labels: Labels
 ) -> Request:
     """The request with its constraints, and an `objective` of a function, args and a check.
 
@@ -224,6 +227,8 @@ def _with_functions(
 
     if objective is None and not by_name(constraints):
         return request
+    fun, args, _ = objective or (None, (), None)
+    _inputs.check_labels(labels, request.layout, fun, args, constraints)
     # In `shard_map`, the weights differ between devices wherever a function's result does.
     axes = varying_axes(request, lambda: None)
     first = completed(axes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mirrorjax._plumbing.checks import is_false
 from mirrorjax._plumbing.inputs import ARRAYS, as_array, float_dtype, is_array_like
-from mirrorjax._plumbing.labels import axes_of
+from mirrorjax._plumbing.labels import Labels, axes_of, axes_within, check_among, check_order
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry.internal import (
     FREE_PARAMETER,
@@ -27,6 +27,7 @@ from mirrorjax.geometry.internal import (
     contains,
     domains_for,
     opened,
+    positional_labels,
     warn_if_fixed,
 )
 from mirrorjax.links import Link
@@ -48,7 +49,7 @@ class Weights(NamedTuple):
     arrays: list[Any]
     layout: Layout
     domains: list[Region | None]
-    labels: list[Any]  # On the axes of the first array.
+    labels: Labels
 
 
 def checked_weights(name: str, tree: Any, domain: Any, axis: Axis) -> Weights:
@@ -62,14 +63,15 @@ def checked_weights(name: str, tree: Any, domain: Any, axis: Axis) -> Weights:
     leaves = zip(domains, arrays, names, strict=True)
     axes = tuple(axes_for(one, axis, w.shape, name) for one, w, name in leaves)
     layout = Layout(tuple(w.shape for w in arrays), axes, tuple(map(float_dtype, arrays)))
+    labels = {name: axes_of(given) for name, (_, given) in zip(names, pairs, strict=True)}
     domains = [
-        checked_domain(domains[i], layout, i, axes_of(given), names[i], arrays[i])
-        for i, (_, given) in enumerate(pairs)
+        checked_domain(domains[i], layout, i, labels[name], name, arrays[i])
+        for i, name in enumerate(names)
     ]
     if len(arrays) > 1:
         for leaf in zip(names, domains, layout.shapes, axes, strict=True):
             warn_if_fixed(*leaf, stacklevel=4)
-    return Weights(structure, arrays, layout, domains, axes_of(pairs[0][1]))
+    return Weights(structure, arrays, layout, domains, labels)
 
 
 def check_function(fun: Any, args: Any) -> None:
@@ -111,8 +113,20 @@ def checked_domain(
     )
 
 
+def check_labels(
+    weights: Labels, layout: Layout, fun: Any, args: Any, constraints: Constraints
+) -> None:
+    """Raises if data that are read by position have the weights' labels in another order."""
+    data = axes_within("fun", fun) | axes_within("args", args)
+    data |= positional_labels(by_name(constraints))
+    if any(weights.values()):
+        check_order(weights, data)
+    else:
+        check_among(data, {length for shape in layout.shapes for length in shape})
+
+
 def checked_constraints(
-    constraints: Constraints, layout: Layout, labels: list[Any], trace: Callable[..., Traced]
+    constraints: Constraints, layout: Layout, labels: Labels, trace: Callable[..., Traced]
 ) -> tuple[Block, ...]:
     """Their rows. `trace(function, check)` traces a function of the weights."""
     named = by_name(constraints)
@@ -124,7 +138,7 @@ def checked_constraints(
                 f"{name}.fun is a matrix, but the weights are several arrays. Pass a function that "
                 "picks one, as in lambda p: A @ p['w']."
             )
-    leaf = layout.shapes[0], layout.axes[0], labels
+    leaf = layout.shapes[0], layout.axes[0], next(iter(labels.values()))
     blocks = checked_blocks(named, *leaf, trace)
     return tuple(block for block in blocks if math.prod(block.shape))
 
