@@ -1,10 +1,12 @@
 """Running the same code on explicit meshes and inside `shard_map`, where types name devices."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
@@ -14,6 +16,11 @@ def explicit_mesh(tree: Any) -> AbstractMesh | None:
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def without_mesh() -> AbstractContextManager[Any]:
+    """Within this, no mesh is in force. JAX 0.8 lacks `set_mesh(None)`."""
+    return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 
 def spec_of(x: Any) -> PartitionSpec:

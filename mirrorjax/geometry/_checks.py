@@ -13,6 +13,7 @@ from mirrorjax.geometry._region import Box, Region, fields
 from mirrorjax.geometry._slices import Axes, on_simplex, resolve_axes
 
 FREE_PARAMETER = "If it is a free parameter, such as an intercept, give it mj.Box() as its domain."
+_SHAPED = "domain must be one Simplex or Box, or a pytree of them shaped as the weights are"
 
 
 def domains_for(domain: Any, weights: Any) -> list[Region | None]:
@@ -21,16 +22,33 @@ def domains_for(domain: Any, weights: Any) -> list[Region | None]:
     def is_one(x: Any) -> bool:
         return x is None or isinstance(x, Region)
 
-    structure: Any
-    domains, structure = jax.tree.flatten(check_domain(domain), is_leaf=is_one)
-    try:
-        parts = structure.flatten_up_to(weights)
-    except ValueError as error:
-        raise ValueError(
-            "domain must be one Simplex or Box, or a pytree of them shaped as the weights are: "
-            f"{error}"
-        ) from error
-    return [one for one, part in zip(domains, parts, strict=True) for _ in jax.tree.leaves(part)]
+    if is_one(domain):
+        return [domain] * len(jax.tree.leaves(weights))
+    # They are matched by their keys, so that a dict also fits a Flax state or a named tuple.
+    pairs = jax.tree.leaves_with_path(check_domain(domain), is_leaf=is_one)
+    domains = {_keys(path): one for path, one in pairs}
+    found, unused = [], set(domains)
+    for path, w in jax.tree.leaves_with_path(weights, is_leaf=_is_empty):
+        keys = _keys(path)
+        if _is_empty(w):  # As where `optax.masked` has left out a part, with all its domains.
+            unused -= {other for other in domains if other[: len(keys)] == keys[: len(other)]}
+            continue
+        prefix = next((keys[:i] for i in range(len(keys) + 1) if keys[:i] in domains), None)
+        if prefix is None:
+            raise ValueError(f"{_SHAPED}: it has none for {jax.tree_util.keystr(path)}.")
+        found.append(domains[prefix])
+        unused.discard(prefix)
+    if unused:
+        raise ValueError(f"{_SHAPED}: the weights have no {sorted(map(list, unused), key=str)}.")
+    return found
+
+
+def _keys(path: Any) -> tuple[str, ...]:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+
+
+def _is_empty(tree: Any) -> bool:
+    return not jax.tree.leaves(tree)
 
 
 def check_domain(domain: Any, single: bool = False) -> Any:

@@ -16,6 +16,7 @@ from mirrorjax.geometry._slices import Axes
 Elementwise = Callable[[Array], Array]
 
 _MAX_STEPS = 200
+_PAST_A_POLE = 2  # Rounding alone does not take a weight of at most 1 this far.
 
 
 def shift_onto_simplex(
@@ -52,6 +53,8 @@ def shift_onto_simplex(
 
     level, _ = find_level(weights, slopes, one, one, guess - offset, *bracket(u), axes)
     x = weights(level)
+    # Beside a link's pole, the nearest float to λ can take a weight past it.
+    x = jnp.where(x > _PAST_A_POLE, 1, x)
     return x / total(x)
 
 

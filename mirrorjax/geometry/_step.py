@@ -23,6 +23,7 @@ from mirrorjax.links.internal import MirrorMap
 Projection = Literal["rescale", "bregman"] | None
 
 _REMOTE = 4  # A sum that is off by up to this factor costs a projection two bits at most.
+_POLE_ULPS = 4  # A link's logarithm of infinity can differ from its pole by this much.
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +67,14 @@ class Setup:
         least = -float(jnp.finfo(w.dtype).eps) * origin
         lifted = (w - origin < least) & jnp.logical_not(self.f.finite_at_zero(w.dtype))
         return jnp.where(lifted, least, jnp.where(w < origin, 0, w - origin))
+
+    def defined_at(self, w: Array) -> Any:
+        """Marks the weights that are not past the link's pole. A step can round onto the pole."""
+        pole = self.f.pole(w.dtype)
+        if self.euclidean or pole is None:
+            return True
+        past = self.height(w) > pole * (1 + _POLE_ULPS * float(jnp.finfo(w.dtype).eps))
+        return ~(past & self.linked)
 
     def mobility(self, w: Array) -> Array:
         """How far each weight moves for a unit of update, to first order."""

@@ -130,7 +130,9 @@ class Link(Parameterized):
         return jnp.where(w == 0, at_zero, self.G(jnp.log(jnp.where(w == 0, 1, w))))
 
     def _inverse(self, y: Array) -> Array:
-        w = jnp.exp(self._locate(y))
+        # Far below where the weight underflows, G⁻¹(y) and its derivatives may overflow.
+        lost = y < _limits.underflow(self, y.dtype)
+        w = jnp.where(lost, 0, jnp.exp(self._locate(jnp.where(lost, 0, y))))
         return w if self._closed_form() else nan_unless(y <= self._range(y.dtype)[1], w)
 
     def _derivative(self, w: Array) -> Array:

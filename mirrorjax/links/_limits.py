@@ -58,6 +58,14 @@ def value_at_zero(link: Generator, dtype: Any) -> Array:
     return jnp.where(deep <= near, floor, jnp.nan)
 
 
+def underflow(link: Generator, dtype: Any) -> Array:
+    """The y below which exp_G(y) rounds to 0, or −∞ if G is undefined or has turned back there."""
+    t = jnp.asarray(math.log(jnp.finfo(dtype).smallest_subnormal) - 1, dtype)
+    link = jax.lax.stop_gradient(link)
+    rising = link._monotone or link._slope(t) > 0
+    return jnp.where(rising, link.G(t), -jnp.inf)
+
+
 def slope_at_zero(link: Generator, dtype: Any) -> Array:
     """f′(0): infinite or 0 if f′ is still rising or falling at the smallest weights."""
     t = jnp.asarray([-_DEPTH, -_DEPTH / 2], dtype)

@@ -73,6 +73,10 @@ class MirrorMap:
         """Whether f(0) is finite, so that a finite step can reach 0 and leave it."""
         return isinstance(self.link, Dual) or self.link._range(dtype)[0] > -float("inf")
 
+    def pole(self, dtype: DTypeLike) -> Any:
+        """The weight from which a `Dual` link is infinite, which may be ∞. None for any other."""
+        return self.link.link._range(dtype)[1] if isinstance(self.link, Dual) else None
+
     def increases(self) -> Any:
         """Whether f increases on (0, 1]."""
         return self.link._increases()

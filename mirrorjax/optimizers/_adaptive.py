@@ -35,6 +35,9 @@ _SPREAD = 60.0  # ln r² may grow by this over a run, so r reaches the weights' 
 # Beside other parameters: the share of its start that a weight keeps, and the part of the run over
 # which that fades. Weights that are fitted to parameters which are still random kill components.
 _RESERVE, _RESERVE_ENDS = 2 / 3, 0.5
+_PAUSE = 3  # The first steps only watch the gradient. If the others leave it alone, none is kept.
+_SAME = 4  # Norms that differ by at most so many ulps are taken for those of one gradient.
+_ENDED = 0.2  # A decay has ended below this share of its first rate. An exponential one seldom has.
 _NEAR = 1.1  # Within this factor of its reserve, a weight counts as resting on it.
 
 
@@ -52,7 +55,8 @@ class AdaptiveState(NamedTuple):
         typical: The running mean of the clipped gradients' norms, over 4.
         energy: The sum of `radius` times each squared norm, in units of `typical` squared. Weights
             that are pressed against a bound add nothing to it.
-        seen: How many gradients were not 0, up to the running mean's window.
+        seen: How many gradients were not 0, up to the running mean's window. It is negative if
+            there are other parameters, but they have not changed the gradient.
         outliers: A fading count of the gradients well above `typical`.
         skew: A fading sum of their signs.
     """
@@ -93,9 +97,11 @@ def adaptive(
     loss would be infinite, and a step leaves at least half of each.
 
     It starts slowly: r takes 150 steps, or 15% of a shorter decay, to reach the simplex's size.
-    Inside `optax.partition` or `optax.masked`, where other parameters are still random at first,
-    each weight also keeps a reserve. That fades from ⅔ of its start to nothing by the time that
-    `learning_rate` has halved, or in 500 steps if it does not fall, and in 10,000 at most.
+    Inside `optax.partition` or `optax.masked` it first waits for three steps, to see whether its
+    gradient changes by itself. If not, it starts at full speed. If so, other parameters may still
+    be random, and each weight keeps a reserve. That fades from ⅔ of its start to nothing in 500
+    steps. Under a linear or cosine decay it lasts until `learning_rate` has halved, and for 10,000
+    steps at most.
 
     Args:
         learning_rate: Multiplies the rate that it finds. For the best final loss, pass
@@ -137,6 +143,8 @@ class _Slice(NamedTuple):
 class _Clock(NamedTuple):
     spread: Array  # How many times its first value the squared radius may be.
     reserve: Array  # The share of its first height above its bound that a weight must keep.
+    watching: Array  # Whether the weights have waited so far, to see if the gradient changes.
+    paused: Array  # Whether they wait in this step too.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,25 +152,34 @@ class _Adaptive:
     default_link: bool  # Its step needs no powers.
 
     State: ClassVar[Any] = AdaptiveState
+    vectors: ClassVar[tuple[str, ...]] = ("start",)
     joint: ClassVar[bool] = False
     needs_bounds: ClassVar[bool] = True
 
     def start(self, link: Link, w: Array, axes: Axes) -> _Slice:
         return _Slice(
-            *(jnp.copy(w) if x == "start" else per_slice(w, axes) for x in _Slice._fields)
+            *(jnp.copy(w) if x in self.vectors else per_slice(w, axes) for x in _Slice._fields)
         )
 
     def clock(self, count: Array, rate_at: optax.Schedule, params: optax.Params) -> _Clock:
-        now, first = (jnp.asarray(rate_at(x), float) for x in (count, jnp.zeros_like(count)))
-        decay, steps = 1 - ratio(now, first, 1), count.astype(float)
+        def remaining(count: Array) -> Array:
+            first = jnp.asarray(rate_at(jnp.zeros_like(count)), float)
+            return ratio(jnp.asarray(rate_at(count), float), first, 1)
+
+        decay, steps = 1 - remaining(count), count.astype(float)
         # A longer run needs no slower start for the weights' own sake, but it may for the others'.
         spread = jnp.exp(_SPREAD * jnp.clip(decay, steps / _PLAIN_RUN, 1))
-        progress = jnp.maximum(decay, steps / jnp.where(decay > 0, _LONGEST_RUN, _PLAIN_RUN))
+        if not _is_partitioned(params):
+            return _Clock(spread, 0 * spread, jnp.array(False), jnp.array(False))
+        # A decay tells how long the run is only if it has ended where a straight one would have.
+        end = jnp.minimum(ratio(steps, decay), jnp.iinfo(count.dtype).max / 2).astype(count.dtype)
+        length = jnp.where(remaining(end) < _ENDED, _LONGEST_RUN, _PLAIN_RUN).astype(float)
+        progress = jnp.maximum(decay, steps / length)
         fading = jnp.maximum(1 - (progress / _RESERVE_ENDS) ** 2, 0)
-        return _Clock(spread, fading * (_RESERVE if _is_partitioned(params) else 0))
+        return _Clock(spread, fading * _RESERVE, watching=count <= _PAUSE, paused=count < _PAUSE)
 
     def step(self, blocks: list[Block], clock: _Clock) -> list[tuple[Array, Any]]:
-        slices = Slices(blocks, _Slice, vectors=("start",))
+        slices = Slices(blocks, _Slice, self.vectors)
         return slices.assemble(slices.map(self._step_slice, clock=clock))
 
     def _step_slice(self, simplex: Block, clock: _Clock) -> tuple[Array, _Slice]:
@@ -171,21 +188,29 @@ class _Adaptive:
         above, mean = centred(domain, w, g, jnp.ones_like(w, bool))
         size = jnp.max(above)
         direction = ratio(above - mean, size)
-        reserve = domain.lower + clock.reserve * (old.start - domain.lower)
+        undisturbed = old.seen < 0
+        share = jnp.where(undisturbed, 0, clock.reserve)
+        reserve = domain.lower + share * (old.start - domain.lower)
         sums = _measure(setup, w, direction, old.start, reserve)
 
         norm = jnp.minimum(size * root(sums.square), float(jnp.finfo(w.dtype).max))
-        relative, state = _clipped_norm(norm, ratio(sums.signed, sums.square), old)
+        sign = ratio(sums.signed, sums.square)
+        relative, state = _clipped_norm(norm, sign, old._replace(seen=abs(old.seen)))
+        undisturbed = jnp.where(clock.watching, _is_undisturbed(norm, old), undisturbed)
+        state = state._replace(seen=jnp.where(undisturbed, -state.seen, state.seen))
+
         first = _FIRST_RADIUS**2 * sums.length
-        distance = jnp.minimum(sums.distance, first * clock.spread)
+        farthest = jnp.where(undisturbed, jnp.inf, first * clock.spread)
+        distance = jnp.minimum(sums.distance, farthest)
         radius = jnp.maximum(jnp.maximum(old.radius, distance), first)
         energy = state.energy + radius * relative**2 * ratio(sums.effective, sums.square)
-        rate = simplex.rate * ratio(radius, root(energy))
+        rate = jnp.where(clock.paused, 0, simplex.rate * ratio(radius, root(energy)))
 
         new = setup.lasting_step(w, -rate * relative * ratio(direction, root(sums.square)))
         floor = jnp.maximum(falling_floor(domain, w, _KEPT, zeros=False), jnp.minimum(w, reserve))
         state = state._replace(rate=ratio(rate / 4, state.typical), radius=radius, energy=energy)
-        return nan_unless(jnp.all(jnp.isfinite(g)), above_floor(domain, new, floor)), state
+        new = jnp.where(clock.paused, w, above_floor(domain, new, floor))
+        return nan_unless(jnp.all(jnp.isfinite(g)), new), state
 
 
 class _Sums(NamedTuple):
@@ -223,6 +248,12 @@ def _is_partitioned(params: optax.Params) -> bool:
         return isinstance(x, optax.MaskedNode)
 
     return any(map(is_mark, jax.tree.leaves(params, is_leaf=is_mark)))
+
+
+def _is_undisturbed(norm: Array, old: _Slice) -> Array:
+    """While the weights wait: whether every gradient so far has had this norm."""
+    same = abs(norm - old.typical) <= _SAME * float(jnp.finfo(norm.dtype).eps) * norm
+    return (old.radius == 0) | ((old.seen < 0) & same)
 
 
 def _clipped_norm(norm: Array, sign: Array, old: _Slice) -> tuple[Array, _Slice]:

@@ -41,7 +41,7 @@ def leaves_of(params: optax.Params, axis: Axes | None, domain: Any) -> tuple[lis
     """The leaves, and the structure that puts them back together."""
     pairs, structure = jax.tree.flatten_with_path(params)
     leaves = []
-    # `optax.tree.map_params` calls `init` on a placeholder without leaves, which no domain fits.
+    # Under `optax.masked` there may be no leaves, and then no domain need fit.
     for (path, w), one in zip(pairs, domains_for(domain, params) if pairs else (), strict=True):
         name = "params" + jax.tree_util.keystr(path)
         if not jnp.issubdtype(jnp.result_type(w), jnp.floating):

@@ -54,6 +54,7 @@ class Method(Protocol):
     """
 
     State: ClassVar[Any]
+    vectors: ClassVar[tuple[str, ...]]  # The fields of its memory that have the weights' shape.
     joint: ClassVar[bool]  # Whether a step needs all leaves at once. If not, each compiles alone.
     needs_bounds: ClassVar[bool]  # Whether it refuses a box, and a simplex with no lower bound.
 
@@ -74,6 +75,7 @@ class Memoryless:
     rule: Callable[[Setup, Array, Array, Array], Array]
 
     State: ClassVar[Any] = MirrorState
+    vectors: ClassVar[tuple[str, ...]] = ()
     joint: ClassVar[bool] = False
     needs_bounds: ClassVar[bool] = True
 

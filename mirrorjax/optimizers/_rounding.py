@@ -12,7 +12,8 @@ from mirrorjax.geometry.internal import Bounded, Domain
 
 def update_to(w: Array, p: Array, domain: Domain) -> Array:
     """w − p in the dtype of p, such that adding it to p rounds to a point within the bounds."""
-    update = _narrowed(w - p.astype(w.dtype), p.dtype)
+    goal = w if p.dtype == w.dtype else _kept_positive(w, p)
+    update = _narrowed(goal - p.astype(w.dtype), p.dtype)
     return _landing_inside(domain, p, update) if isinstance(domain, Bounded) else update
 
 
@@ -24,6 +25,18 @@ def like_gradient(update: Array, g: Any) -> Array:
     dtype = jnp.result_type(g)
     mixed = update.dtype.itemsize < 4 <= dtype.itemsize and jnp.issubdtype(dtype, jnp.floating)
     return update.astype(dtype) if mixed else update
+
+
+def _kept_positive(w: Array, p: Array) -> Array:
+    """`w`, with each positive weight raised to where half precision does not round it to 0.
+
+    A logarithm in the loss would be infinite there. The state keeps the weight as it is.
+    """
+    info = jnp.finfo(p.dtype)
+    # A CPU keeps the subnormal numbers of float16, which it computes in float32, and no others.
+    smallest = max(float(info.smallest_subnormal), float(jnp.finfo(w.dtype).tiny))
+    least = jnp.maximum(float(info.eps) * p.astype(w.dtype), smallest)
+    return w + jax.lax.stop_gradient(jnp.where((w > 0) & (w < least), least - w, 0))
 
 
 def _narrowed(x: Array, dtype: Any) -> Array:

@@ -29,12 +29,22 @@ from mirrorjax.geometry.internal import (
     resolve_domain,
     warn_if_fixed,
 )
-from mirrorjax.links import Link
+from mirrorjax.links import Dual, Link
 from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean
 from mirrorjax.optimizers._learning_rate import as_schedule
 from mirrorjax.optimizers._leaves import Leaf, leaves_of, needed, only_simplices
 from mirrorjax.optimizers._method import Block, Method
 from mirrorjax.optimizers._rounding import like_gradient, update_to
+
+
+def _type_of_placeholder() -> type:
+    """The type of what `optax.tree.map_params` passes to `init`. optax does not export it."""
+    passed: list[Any] = []
+    optax.tree.map_params(passed.append, lambda x: x, None)
+    return type(passed[0])
+
+
+_Placeholder = _type_of_placeholder()
 
 
 def transformation(
@@ -60,10 +70,16 @@ def transformation(
         return method.State(count, *(structure.unflatten([s[i] for s in states]) for i in fields))
 
     def init(params: optax.Params) -> Any:
+        if isinstance(params, _Placeholder):
+            # `optax.tree.map_params` takes each field that holds it for a copy of the weights.
+            like_weights = "weights", "rounded", *method.vectors
+            return method.State(*(params if x in like_weights else 0 for x in method.State._fields))
         leaves, structure = leaves_of(params, axis, domain)
         states = []
         for leaf in leaves:
             w = _checked_start(leaf, projection)
+            if isinstance(link, Dual) and (projection is None or leaf.domain is not None):
+                _check_short_of_pole(leaf, link, w)
             if len(leaves) > 1 and projection is not None:
                 warn_if_fixed(leaf.name, leaf.domain, w.shape, leaf.axes)
             rounded = jnp.array(leaf.weights, jnp.result_type(leaf.weights))
@@ -123,6 +139,16 @@ def _checked_start(leaf: Leaf, projection: Projection) -> Array:
     )
 
 
+def _check_short_of_pole(leaf: Leaf, link: Dual, w: Array) -> None:
+    domain = resolve_domain(opened(leaf.domain), w.shape, leaf.axes, w.dtype)
+    setup = Setup(MirrorMap.of(link, w.dtype), domain, euclidean=isinstance(leaf.domain, Box))
+    if is_false(setup.defined_at(w)):
+        raise ValueError(
+            f"{leaf.name} has weights past the pole of {link!r}, which is infinite from "
+            f"{setup.f.pole(w.dtype):g} on. Scale the weights down, or take a q of at most 1."
+        )
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Task:
@@ -149,6 +175,8 @@ class _Task:
             # An accepted start can lie a rounding error outside. An infinity must stay one.
             w = jnp.where((w < domain.lower) | (w > domain.upper), domain.clip(w) + 0 * w, w)
         setup = Setup(MirrorMap.of(self.link, dtype), domain, self.projection, self.euclidean)
+        if self.projection is None or self.domain is not None:  # Any usable link takes [0, 1].
+            w = nan_unless(setup.defined_at(w), w)
         return Block(setup, rate, w, nan_unless(rate == rate, g), exact, tuple(memory))
 
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.checks import check_count, is_traced
 from mirrorjax._plumbing.extras import import_extra
+from mirrorjax._plumbing.sharding import without_mesh
 from mirrorjax.scqp._chunk import PROBLEM_SETTINGS, Program, hyperparameters
 from mirrorjax.scqp._metrics import METRICS
 from mirrorjax.scqp._plan import default_memory, round_steps, runs_that_fit
@@ -142,7 +143,8 @@ def sweep(
     points = _checked_points(program, values)
 
     study = Study(program, key, tol, steps, instances, points, _by_problem(list(axes), shape))
-    runs = run_study(study, devices, fit, (lambda _: None) if progress is None else progress)
+    with without_mesh():  # Each device runs programs of its own.
+        runs = run_study(study, devices, fit, (lambda _: None) if progress is None else progress)
     runs = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), runs)
     converged = runs.pop("converged")
     unfinished = np.where(np.isfinite(runs["fw_gap"]), "step limit", "diverged")

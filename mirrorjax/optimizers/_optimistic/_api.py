@@ -48,7 +48,7 @@ class OptimisticState(NamedTuple):
         steps: Its length. Each simplex holds a copy of this field and of the next three.
         span: The sum of its rates, in units of the last.
         gap: A quarter of the gap at its anchor.
-        peak: A quarter of the largest gap so far.
+        peak: A quarter of the largest gap so far, of those that say something of the game's scale.
     """
 
     count: Array  # type: ignore[assignment]  # The name optax uses, though tuples have one too.
@@ -121,6 +121,16 @@ def optimistic(
 @dataclasses.dataclass(frozen=True)
 class _Optimistic:
     State: ClassVar[Any] = OptimisticState
+    vectors: ClassVar[tuple[str, ...]] = (
+        "scale",
+        "unrest",
+        "last",
+        "last_gradient",
+        "anchor",
+        "anchor_gradient",
+        "drift",
+        "gradient_drift",
+    )
     joint: ClassVar[bool] = True
     needs_bounds: ClassVar[bool] = False
 
@@ -136,8 +146,14 @@ class _Optimistic:
     def step(self, blocks: list[Block], clock: Array) -> list[tuple[Array, Any]]:
         setups, samples = [b.setup for b in blocks], list(map(_sample, blocks))
         (old, peak), gap = _restored(blocks), rule.gap(setups, samples)
-        peak = jnp.maximum(peak, gap)
-        play = rule.observed(setups, old, samples, clock, _has_settled(old, samples, gap, peak))
+        still = _stands_still(old, samples)
+        # A gap beside the pole of a logarithm is no measure of others. An epoch does not begin at
+        # a point that a step has thrown there, and from a start there the moves are tiny.
+        telling = ~still & (old.epoch.gap < jnp.inf)
+        peak = jnp.where(telling, jnp.maximum(peak, jnp.minimum(gap, old.epoch.gap)), peak)
+        # Tiny moves set no limit to the rates. Those would grow until rounding threw players off.
+        closed = gap <= float(jnp.finfo(gap.dtype).eps) ** _CLOSED * peak
+        play = rule.observed(setups, old, samples, clock, settled=still & closed)
         play = rule.restarted(setups, play, gap, clock)
         begun = jnp.stack([jnp.any(p.rate > 0) for p in old.players]).any()
         play = select(begun, play, rule.begin(setups, samples))
@@ -156,16 +172,12 @@ def _sample(block: Block) -> Sample:
     return rule.sample(block.setup, block.w, above)
 
 
-def _has_settled(old: Play, samples: list[Sample], gap: Array, peak: Array) -> Array:
-    """Whether the gap is closed, and the last move was not much more than rounding error.
-
-    Such moves set no limit to the rates. Those would grow until rounding threw the players off.
-    """
+def _stands_still(old: Play, samples: list[Sample]) -> Array:
+    """Whether the last move was not much more than the rounding error of the largest weights."""
     flags = []
     for player, x in zip(old.players, samples, strict=True):
         eps = float(jnp.finfo(x.w.dtype).eps)
-        still = jnp.sum(abs(x.w - player.last.w)) <= eps**_JITTER * jnp.sum(abs(x.w))
-        flags.append(still & (gap <= eps**_CLOSED * peak))
+        flags.append(jnp.sum(abs(x.w - player.last.w)) <= eps**_JITTER * jnp.sum(abs(x.w)))
     return jnp.stack(flags).all()
 
 

@@ -34,6 +34,7 @@ class Spectral:
     picks_q: bool
 
     State: ClassVar[Any] = SpectralState
+    vectors: ClassVar[tuple[str, ...]] = ("anchor", "gradient")
     joint: ClassVar[bool] = True
     needs_bounds: ClassVar[bool] = False
 
@@ -49,7 +50,7 @@ class Spectral:
         return count.astype(float)
 
     def step(self, blocks: list[Block], clock: Array) -> list[tuple[Array, Any]]:
-        slices = Slices(blocks, Memory, vectors=("anchor", "gradient"))
+        slices = Slices(blocks, Memory, self.vectors)
 
         secants = slices.map(lambda simplex: measure(self._mobilities, simplex))
         heard = slices.max(slices.map(report, secants))
