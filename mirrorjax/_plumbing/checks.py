@@ -38,7 +38,9 @@ def nan_unless(condition: Any, x: Array) -> Array:
 
 def as_float(x: Any) -> Array:
     """An array of `x`'s own floating dtype; integers and lists get JAX's default one."""
-    x = jnp.asarray(narrowed(x if is_traced(x) or isinstance(x, Array | float) else np.asarray(x)))
+    if not isinstance(x, Array | float) and not is_traced(x):
+        x = narrowed(np.asarray(x))
+    x = jnp.asarray(x)
     if jnp.issubdtype(x.dtype, jnp.complexfloating):
         raise TypeError(f"Expected real numbers, got dtype {x.dtype}. Pass the real part.")
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)

@@ -49,17 +49,17 @@ def narrowed(tree: T) -> T:
     With x64 off, JAX would convert them too. But it may then use a copy that it made of the same
     array earlier, though the array has changed since.
     """
-
-    def is_wide(x: Any) -> bool:
-        return isinstance(x, _ON_THE_HOST) and x.dtype != jax.dtypes.canonicalize_dtype(x.dtype)
-
-    def narrow(x: Any) -> Any:
-        x = unwrapped(x)
-        return x.astype(jax.dtypes.canonicalize_dtype(x.dtype))
-
-    if not any(map(is_wide, jax.tree.leaves(tree))):
+    hosted = (x for x in jax.tree.leaves(tree) if isinstance(x, _ON_THE_HOST))
+    if all(x.itemsize < 8 for x in hosted) or jax.config.jax_enable_x64:
         return tree
-    return jax.tree.map(lambda x: narrow(x) if is_wide(x) else x, tree)
+    return jax.tree.map(_narrowed, tree)
+
+
+def _narrowed(x: Any) -> Any:
+    if not isinstance(x, _ON_THE_HOST):
+        return x
+    x = unwrapped(x)
+    return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
 
 
 def none_as(value: float, x: Any) -> Any:

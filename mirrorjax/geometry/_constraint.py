@@ -17,7 +17,6 @@ from mirrorjax._plumbing.labels import (
     axes_of,
     axes_within,
     common_labels,
-    is_default,
     is_labelled,
 )
 from mirrorjax._plumbing.sparse import Sparse
@@ -60,11 +59,10 @@ class Constraint:
             vars(self)["fun"] = Sparse.of(fun)
         elif isinstance(fun, list | tuple | np.ndarray):
             vars(self)["fun"] = as_array("fun", fun)
-        index = fun.index if is_pandas(fun) and fun.ndim == 2 else None
-        if index is None or is_default(index):  # Then the bounds go by position.
-            bounds = {name: axes_of(getattr(self, name)) for name in UNBOUNDED}
-            common_labels(**{name: axes[-1:] for name, axes in bounds.items()})
-            vars(self)["_unmatched"] = bounds
+        # These are checked against the weights' labels later, since the rows may be the weights.
+        unmatched = {name: _unmatched_labels(getattr(self, name), fun) for name in UNBOUNDED}
+        common_labels(**{name: axes[-1:] for name, axes in unmatched.items()})
+        vars(self)["_unmatched"] = unmatched
         for name, unbounded in UNBOUNDED.items():
             bound = getattr(self, name)
             if bound is None or isinstance(bound, int | float):
@@ -72,11 +70,21 @@ class Constraint:
                 continue
             bound = none_as(unbounded, bound)
             if is_labelled(bound) and np.ndim(fun) == 2:
+                index = fun.index if is_pandas(fun) else None
                 bound = aligned(name, bound, index, np.shape(fun)[0], unbounded, "rows")
             vars(self)[name] = as_array(name, bound)
 
 
 Constraints = Constraint | Sequence[Constraint]
+
+
+def _unmatched_labels(bound: Any, fun: Any) -> list[Any]:
+    """Those of a bound that is read by position, and not matched to the rows of a matrix."""
+    if is_pandas(bound) and bound.ndim == 1 and np.ndim(fun) == 2:
+        partial = len(bound) != np.shape(fun)[0]
+        if partial or (is_pandas(fun) and bound.index.isin(fun.index).any()):
+            return []
+    return axes_of(bound)
 
 
 def _flatten(constraint: Constraint) -> tuple[Any, None]:

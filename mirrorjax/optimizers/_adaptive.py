@@ -37,7 +37,7 @@ _SPREAD = 60.0  # ln r² may grow by this over a run, so r reaches the weights' 
 _RESERVE, _RESERVE_ENDS = 2 / 3, 0.5
 _PAUSE = 3  # The first steps only watch the gradient. If the others leave it alone, none is kept.
 _SAME = 4  # Norms that differ by at most so many ulps are taken for those of one gradient.
-_ENDED = 0.2  # A decay has ended below this share of its first rate. An exponential one seldom has.
+_SAG = 1e-6  # A schedule in float32 can fall this far below a straight line by rounding alone.
 _NEAR = 1.1  # Within this factor of its reserve, a weight counts as resting on it.
 
 
@@ -171,10 +171,11 @@ class _Adaptive:
         spread = jnp.exp(_SPREAD * jnp.clip(decay, steps / _PLAIN_RUN, 1))
         if not _is_partitioned(params):
             return _Clock(spread, 0 * spread, jnp.array(False), jnp.array(False))
-        # A decay tells how long the run is only if it has ended where a straight one would have.
-        end = jnp.minimum(ratio(steps, decay), jnp.iinfo(count.dtype).max / 2).astype(count.dtype)
-        length = jnp.where(remaining(end) < _ENDED, _LONGEST_RUN, _PLAIN_RUN).astype(float)
-        progress = jnp.maximum(decay, steps / length)
+        # A decay that levels off, as an exponential one does, may never end. It tells of no length.
+        half = count // 2
+        straight = 1 - decay * ratio(half.astype(float), steps)
+        ending = (decay > 0) & (remaining(half) > straight - _SAG)
+        progress = jnp.maximum(decay, steps / jnp.where(ending, _LONGEST_RUN, _PLAIN_RUN))
         fading = jnp.maximum(1 - (progress / _RESERVE_ENDS) ** 2, 0)
         return _Clock(spread, fading * _RESERVE, watching=count <= _PAUSE, paused=count < _PAUSE)
 

@@ -8,8 +8,9 @@ keeps it from that, the methods come to rest first. Then it has converged if
 The bound is the Frank–Wolfe gap, or the sharper one of `model_bound`. Rounding error in the
 gradient excuses nothing: along a stiff direction it is huge, whatever is left to gain along others.
 A value that is 0 to rounding, as in an exact fit, has no relative accuracy. Its bound need only be
-rounding error beside the gap at the centre. A game has no sharper bound than its gap, and its value
-is often a small difference of large terms. There the gap may also be those terms' rounding error.
+rounding error: the gradient's, or beside the gap at the centre. A game has no sharper bound than
+its gap, and its value is often a small difference of large terms. There the gap may also be those
+terms' rounding error.
 """
 
 from typing import Any, NamedTuple

@@ -51,13 +51,16 @@ def is_convex(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
 def _check(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
     n, diagonal = len(movable), objective.diagonal
     _, p = least(jnp.where(movable, abs(diagonal), jnp.inf))  # It blurs the other rows least.
-    row, edges = objective.symmetric_row(p), movable & (jnp.arange(n, dtype=p.dtype) != p)
-    size = abs(diagonal) + 2 * abs(row) + abs(diagonal[p])
+    row, others = objective.symmetric_row(p), jnp.arange(n, dtype=p.dtype) != p
+    edges = movable & others
+    # JAX 0.10 may fail to compile diagonal[p] in one kernel with the row.
+    corner = jnp.sum(jnp.where(others, 0, diagonal))
+    size = abs(diagonal) + 2 * abs(row) + abs(corner)
     # Forming Q can cost it a quarter of its digits. Rounding M moves an eigenvalue by √n ulps.
     exact = float(jnp.finfo(row.dtype).eps)
     ridge = max(eps**0.75, 4 * n**0.5 * exact) * size + exact**2 * jnp.max(size)
     ridge += float(jnp.finfo(row.dtype).tiny)
-    half = computed_once(row - diagonal[p] / 2)
+    half = computed_once(row - corner / 2)
     if n > LARGEST_PROVED:
         return ~jnp.any(edges & (diagonal - 2 * half < -ridge))
     M = jnp.where(edges[:, None] & edges[None, :], objective.Q - half[:, None] - half[None, :], 0)

@@ -140,10 +140,9 @@ class Rows:
         bend = before - 2 * middle + after
         # Terms may have cancelled in the values, so only the first half of their digits is trusted.
         size = abs(before) + abs(middle) + abs(after) + self.unit[own]
+        doubt = float(jnp.finfo(r.dtype).eps) ** 0.5 * size
         bound = jnp.where(bend < 0, self.slacks.upper[own], self.slacks.lower[own])
-        return jnp.any(
-            (abs(bend) > float(jnp.finfo(r.dtype).eps) ** 0.5 * size) & jnp.isfinite(bound)
-        )
+        return jnp.any((abs(bend) > doubt) & jnp.isfinite(bound))
 
 
 def posed_rows(
