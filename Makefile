@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-gpu test-slow test-exhaustive lint docs bench-env
+.PHONY: demo test test-gpu test-slow lint docs bench-env
 
 demo: $(VENV)/has-library  ## Race the paper's three methods and the one with nothing to tune
 	$(BIN)/mirrorjax benchmark --methods eg geg dmd spectral
@@ -15,11 +15,8 @@ test: $(VENV)/has-test  ## The quick tests
 test-gpu:  ## The quick tests on a GPU. First: pip install "jax[cuda13]" -e ".[test]"
 	$(PYTHON) -m pytest --gpu --numprocesses auto --maxprocesses 16 --dist worksteal
 
-test-slow: $(VENV)/has-test $(VENV)/has-bench $(VENV)/has-notebooks  ## The library's other tests
-	$(PYTEST) -m "slow and not exhaustive"
-
-test-exhaustive: $(VENV)/has-test $(VENV)/has-bench  ## What CI has no time for
-	$(PYTEST) -m exhaustive
+test-slow: $(VENV)/has-test $(VENV)/has-bench $(VENV)/has-notebooks  ## All other tests
+	$(PYTEST) -m slow
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

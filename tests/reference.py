@@ -122,11 +122,6 @@ def cases(names, quick=("natural", "tsallis", "euler")):
     return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
-def case(*values, exhaustive):
-    """A test's parameters. Those that only repeat others of their kind are left out of CI."""
-    return pytest.param(*values, marks=[pytest.mark.exhaustive] if exhaustive else [])
-
-
 def evaluate(function, *arrays):
     """`function` in mpmath at every broadcast element of the arrays."""
     each = np.frompyfunc(lambda *x: float(function(*map(mp.mpf, x))), len(arrays), 1)

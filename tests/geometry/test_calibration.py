@@ -153,8 +153,9 @@ def test_sparse_matrices_functions_and_labels_mean_the_same(rows):
     table, goals = pd.DataFrame(A, list("abc"), labels), pd.Series(b, list("abc"))
     reordered = equal(table.iloc[:, ::-1], goals[::-1])
     assert_allclose(project(pd.Series(prior, labels), constraints=reordered), expected, atol=1e-7)
-    with pytest.raises(ValueError, match="must be linear"):
-        project(prior, constraints=mj.Constraint(lambda w: w @ w, upper=0.085))
+    for fun, upper in ((lambda w: w @ w, 0.085), (lambda w: (w > 0).sum(), 5)):
+        with pytest.raises(ValueError, match="must be linear"):
+            project(prior, constraints=mj.Constraint(fun, upper=upper))
 
 
 @pytest.mark.slow

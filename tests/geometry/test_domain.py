@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mirrorjax as mj
 from bench.helpers.families import random_domain
 from mirrorjax import geometry, links
-from tests.reference import bounded_projection, case
+from tests.reference import bounded_projection
 
 LINKS = {
     "euclidean": (None, lambda w: w, lambda y: y),
@@ -59,7 +59,7 @@ def test_edges(dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "order"),
-    [(None, 2), (links.Tsallis(0.5), 1), case(links.Tsallis(0.5), 2, exhaustive=True)],
+    [(None, 2), (links.Tsallis(0.5), 2)],
 )
 def test_derivatives(link, order):
     project = jax.jit(lambda y, *fields: geometry.project(y, link, domain=mj.Simplex(*fields)))

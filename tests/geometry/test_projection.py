@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mirrorjax import geometry, links
 from tests import reference
-from tests.reference import FAMILIES, PRIMAL, case, cases
+from tests.reference import FAMILIES, PRIMAL, cases
 
 
 @pytest.mark.usefixtures("loose_promotion")
@@ -29,7 +29,7 @@ def test_euclidean_edge_cases():
     assert_array_equal(geometry.project([7]), [1])
 
 
-@pytest.mark.parametrize("dual", [False, case(True, exhaustive=True)])
+@pytest.mark.parametrize("dual", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", cases(PRIMAL, ["tsallis"]))
 def test_projection_sums_to_one_and_shifts_all_weights_equally(name, dual, rng):
     family = FAMILIES[name]

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mirrorjax import links
 from mirrorjax.links import _kernels
 from tests import reference
-from tests.reference import evaluate
+from tests.reference import FAMILIES, evaluate
 
 W = np.array([1e-9, 1e-3, 0.3, 1.0, 2.5])
 
@@ -103,6 +103,34 @@ def test_dual_swaps_forward_and_inverse():
     assert_allclose(dual.derivative(W), (1 + 0.75 * W) ** (1 / 3))
     assert_allclose(dual.potential(W), ((1 + 0.75 * W) ** (7 / 3) - 1.75 ** (7 / 3)) / 1.75)
     assert links.Dual(dual) is link
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        links.Tsallis(1.0),
+        links.Kaniadakis(0.0),
+        pytest.param(
+            links.Chain(links.Tsallis(1.0), links.Kaniadakis(0.0)), marks=pytest.mark.slow
+        ),
+        *(
+            pytest.param(FAMILIES[name].link, marks=pytest.mark.slow)
+            for name in ("euler", "three_parameter", "series", "stretched")
+        ),
+    ],
+    ids=lambda link: type(link).__name__,
+)
+def test_a_mask_has_the_weight_0_and_no_slope(link, dtype):
+    def weight(link, y):
+        return link.inverse(y).sum()
+
+    @jax.jit
+    def everything(*inputs):
+        forward = jax.jvp(weight, inputs, jax.tree.map(lambda x: jnp.full_like(x, 3), inputs))
+        return jax.tree.leaves((forward, jax.grad(weight, (0, 1))(*inputs)))
+
+    least = np.finfo(dtype).min
+    assert_array_equal(np.hstack(everything(link, np.array([-np.inf, least, least / 9], dtype))), 0)
 
 
 def test_cut_off_and_pole():

@@ -39,17 +39,17 @@ def adaptive(learning_rate, q=0.25, axis=(-1,)):
     return mj.adaptive(learning_rate, q, axis=axis)
 
 
-def slow(make, marks=pytest.mark.slow, **options):
-    return pytest.param(functools.partial(make, **options) if options else make, marks=marks)
+def slow(make, **options):
+    make = functools.partial(make, **options) if options else make
+    return pytest.param(make, marks=pytest.mark.slow)
 
 
 OPTIMIZERS = {"eg": eg, "geg": mj.geg, "dmd": mj.dmd}
 OPTIMIZERS |= {"mmd": slow(mj.mmd), "mirror_step": slow(sgd_then_mirror)}
 OPTIMIZERS |= {
-    f"{f.__name__}_bregman": slow(f, pytest.mark.exhaustive, projection="bregman")
-    for f in (mj.geg, mj.dmd, mj.mmd)
+    f"{f.__name__}_bregman": slow(f, projection="bregman") for f in (mj.geg, mj.dmd, mj.mmd)
 }
-OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral, pytest.mark.exhaustive)}
+OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral)}
 OPTIMIZERS |= {"adaptive": slow(adaptive), "optimistic": slow(optimistic)}
 OPTIMIZERS |= {"geg_capped": slow(mj.geg, domain=mj.Simplex(upper=1.0))}
 FINDS_ITS_RATE = picking, spectral, adaptive, optimistic
@@ -185,10 +185,12 @@ def test_state_saved_at_step_5_gives_the_same_step_10(make):
     assert_allclose(five(*restored)[0], train(optimizer, steps=10)[0])
 
 
-def test_map_params_finds_the_state(make):
-    optimizer = make(0.3)
-    state = optax.tree.map_params(optimizer, lambda _: "leaf", optimizer.init({"w": START}))
-    assert jax.tree.leaves(state).count("leaf") >= 2
+def test_map_params_finds_the_fields_that_are_shaped_as_the_weights(make):
+    params, optimizer = {"w": np.tile(START, (2, 1))}, make(0.3)
+    state = optimizer.init(params)
+    marked = optax.tree.map_params(optimizer, lambda _, mark: mark, state, {"w": "weights"})
+    for mark, x in zip(*map(jax.tree.leaves, (marked, state)), strict=True):
+        assert isinstance(mark, str) == (x.shape == (2, 4))
 
 
 def test_any_axis_equals_vmap(make, rng):

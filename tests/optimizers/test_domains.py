@@ -1,5 +1,7 @@
 """Optimizers under bounds."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,12 +63,27 @@ def test_rounding_never_lands_outside(dtype, rng):
     assert iterates.dtype == dtype and iterates.min() >= 0.01 and iterates.max() <= 0.7
 
 
-def test_a_domain_for_each_leaf():
-    params = {"a": np.full(4, 0.25), "b": np.full(2, 0.5)}
+class Layer(NamedTuple):
+    a: Any
+    b: Any
+
+
+@pytest.mark.parametrize("tree", [dict, Layer])
+def test_a_dict_has_a_domain_for_each_leaf_of_any_tree(tree):
+    params = tree(a=np.full(4, 0.25), b={"value": np.full(2, 0.5)})
     optimizer = mj.eg(9.0, domain={"a": mj.Simplex(upper=0.4), "b": None})
-    grads = {"a": np.array([-1.0, 0, 0, 0]), "b": np.array([-9.0, 0])}
+    grads = tree(a=np.array([-1.0, 0, 0, 0]), b={"value": np.array([-9.0, 0])})
     new = optax.apply_updates(params, optimizer.update(grads, optimizer.init(params), params)[0])
-    assert_allclose([*new["a"], *new["b"]], [0.4, 0.2, 0.2, 0.2, 1, 0], atol=1e-12)
+    assert_allclose(np.hstack(jax.tree.leaves(new)), [0.4, 0.2, 0.2, 0.2, 1, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("others", [{}, {"free": mj.Simplex()}, {"free": {"bias": None}}])
+def test_a_part_that_is_masked_needs_no_domain(others):
+    params = {"w": np.full(2, 0.5), "free": {"bias": np.zeros(3)}}
+    ours = mj.eg(9.0, domain={"w": mj.Simplex(upper=0.6)} | others)
+    optimizer = optax.masked(ours, {"w": True, "free": False})
+    grads = params | {"w": np.array([-1.0, 0])}
+    assert_allclose(optimizer.update(grads, optimizer.init(params), params)[0]["w"], [0.1, -0.1])
 
 
 @pytest.mark.parametrize(
@@ -83,6 +100,12 @@ def test_a_domain_for_each_leaf():
             r"sums to 0\.5.*total of 1",
         ),
         (lambda: mj.eg(1.0, projection=None, domain=mj.Simplex()), ValueError, "projection=None"),
+        (lambda: mj.eg(1.0, domain={"v": None}).init({"w": 1.0}), ValueError, r"none for \['w'"),
+        (
+            lambda: mj.eg(1.0, domain={"w": None, "v": None}).init({"w": np.ones(1)}),
+            ValueError,
+            "the weights have no.*'v'",
+        ),
         (lambda: mj.adaptive(domain=(0, 1)), TypeError, "Simplex"),
     ],
 )

@@ -9,6 +9,7 @@ from mirrorjax import links
 
 W = np.array([0.25, 0.75])
 TURNS_BACK = links.Tempesta(jnp.exp, 0.3, 0.4)
+POLE, TOTAL = links.Dual(links.Tsallis(1.5)), mj.Simplex(total=9)
 FLOORED = links.Chain(links.Kaniadakis(0.5), links.Tsallis(0.5))
 
 
@@ -43,6 +44,8 @@ def update(optimizer, g, params=W):
         (lambda: mj.geg(1.0, links.Natural()), TypeError, "link="),
         (lambda: mj.mirror_step(0.5), TypeError, "must be a Link"),
         (lambda: mj.dmd(1.0, 2.0), ValueError, r"domain \[0, 1\]"),
+        (lambda: mj.dmd(0.1, 1.5, projection=None).init(9 * W), ValueError, "pole.*from 2 on"),
+        (lambda: mj.mmd(0.1, link=POLE, domain=TOTAL).init(9 * W), ValueError, "pole.*Scale"),
         (lambda: mj.dmd(1.0, link=links.Series([-1.0])), ValueError, r"domain \[0, 1\]"),
         (lambda: mj.dmd(1.0, link=links.SuperExponential(1.5, 1)), ValueError, "domain"),
         (lambda: mj.geg(1.0, link=links.SuperExponential(0.5, 1)), ValueError, r"domain.*0\.69"),
@@ -67,3 +70,10 @@ def test_a_traced_start_off_the_simplex_spoils_its_own_slice():
     optimizer, w = mj.dmd(1.0), jnp.array([[0.5, 0.5], [0.5, 0.6], [-0.5, 1.5]])
     updates = jax.jit(lambda w: optimizer.update(w, optimizer.init(w), w)[0])(w)
     np.testing.assert_array_equal(np.isnan(updates), [[False] * 2, [True] * 2, [True] * 2])
+
+
+def test_a_weight_past_the_pole_is_nan_if_it_is_traced_or_comes_later():
+    w, optimizer = np.array([1.0, 2, 3, 100]), mj.dmd(0.1, 1.5, projection=None)
+    traced = jax.jit(lambda w: optimizer.update(0 * w, optimizer.init(w), w)[0])(w)
+    later = optimizer.update(0 * w, optimizer.init(w / 100), w)[0]
+    np.testing.assert_allclose([traced, later], [[0, 0, np.nan, np.nan]] * 2, atol=1e-15)

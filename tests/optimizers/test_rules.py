@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mirrorjax as mj
 from mirrorjax import links, scqp
 from tests import reference
-from tests.reference import FAMILIES, PRIMAL, case, cases
+from tests.reference import FAMILIES, PRIMAL, cases
 
 
 def steps(optimizer, w, *gradients):
@@ -162,7 +162,7 @@ def test_inject_hyperparams_takes_a_link():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [case(x, exhaustive=i % 4) for i, x in enumerate(FAMILIES)])
+@pytest.mark.parametrize("name", FAMILIES)
 def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
     # Each rate moves a weight of 1/k about as far as gradient descent at rate 1 would.
     primal = [FAMILIES[name].link] if name in PRIMAL else []
@@ -177,7 +177,7 @@ def test_float32_reaches_a_gap_ratio_of_1e_4_at_n_50_000(name):
     ("name", "rule", "projection"),
     [
         # Each link and each rule meets both projections.
-        case(name, rule, ("rescale", "bregman")[(i + j) % 2], exhaustive=(i // 2 + j) % 4)
+        (name, rule, ("rescale", "bregman")[(i + j) % 2])
         for i, name in enumerate(FAMILIES)
         for j, rule in enumerate(("geg", "mmd", "dmd", "dual mmd"))
         if name in PRIMAL or rule.startswith("d")

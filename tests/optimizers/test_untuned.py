@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
 from mirrorjax import links, scqp
-from tests.reference import case, sorted_projection
+from tests.reference import sorted_projection
 
 slow = pytest.mark.slow
 FREQUENCIES = np.array([0.001, 0.009, 0.09, 0.4, 0.5])
@@ -73,7 +73,7 @@ def test_spectral_recovers_from_an_infinite_gradient(link):
 
 
 @slow
-@pytest.mark.parametrize("q", [None, case(0.0, exhaustive=True), case(1.0, exhaustive=True)])
+@pytest.mark.parametrize("q", [None, 0.0, 1.0])
 def test_spectral_stays_put_once_converged(q, dtype, rng):
     problem = scqp.planted(jax.random.key(0), 200, dtype=dtype)
     A, c = rng.normal(size=(4, 200)).astype(dtype), rng.normal(size=200).astype(dtype)

@@ -181,6 +181,30 @@ def test_components_survive_while_adam_trains_their_means(ours, batch, rate, ste
 
 
 @slow
+@pytest.mark.usefixtures("default_jax")
+@pytest.mark.parametrize(
+    ("schedule", "noise", "steps"),
+    [
+        (optax.exponential_decay(1, 1000, 0.95), 0, 60),
+        (optax.cosine_decay_schedule(1, 30_000), 0, 60),
+        (optax.exponential_decay(1, 1000, 0.95), 0.01, 600),
+        (lambda t: (1 + t / 1000) ** -0.5, 0.01, 600),
+    ],
+)
+def test_adaptive_keeps_no_reserve_that_it_does_not_need(schedule, noise, steps):
+    """None if the others leave its gradient alone, and a short one if the decay has no end."""
+
+    def gradient(params, t):
+        error = noise * jax.random.normal(jax.random.key(t), 3)
+        return params[0] - jnp.array([0.9, 0.5, -0.4]) + error, params[1] - 1
+
+    parts = {"weights": mj.adaptive(schedule), "free": optax.adam(0.01)}
+    optimizer = optax.partition(parts, ("weights", "free"))
+    (w, _), _ = path(optimizer, gradient, (jnp.full(3, 1 / 3), jnp.zeros(())), 1000)
+    assert abs(w[steps:] - np.array([0.7, 0.3, 0])).max() < 1e-3 + 2 * noise
+
+
+@slow
 @pytest.mark.usefixtures("loose_promotion")
 @pytest.mark.parametrize("frozen_steps", [0, 100])
 def test_spectral_beside_adam_fits_weights_and_an_intercept(frozen_steps, rng):

@@ -62,6 +62,24 @@ def optimizers():
     assert_allclose(found, np.reshape(apart, (-1, 8, 8)), atol=1e-12)
 
 
+def states_by_map_params():
+    w = put(UNIFORM, None, "x")
+    for optimizer in OPTIMIZERS:
+        state = optimizer.init(UNIFORM)
+        split = optax.tree.map_params(optimizer, jax.device_put, state, w.sharding)
+        for x in jax.tree.leaves(split):
+            assert (x.sharding == w.sharding) == (x.shape == w.shape)
+
+
+def a_sweep_under_a_mesh():
+    def sweep():
+        return mj.scqp.sweep(mj.dmd, jax.random.key(0), 50, 20, instances=5, learning_rate=1.0)
+
+    with jax.set_mesh(MESH):
+        found = sweep()
+    assert_allclose(found.fw_gap, sweep().fw_gap)
+
+
 def sharded_nnx_param():
     from flax import nnx
 
@@ -74,7 +92,8 @@ def sharded_nnx_param():
         optimizer.update(model, nnx.grad(lambda m: jnp.sum((m.weights[...] - TARGETS) ** 2))(model))
 
     with jax.set_mesh(MESH):
-        for ours in (mj.spectral(), mj.adaptive(optax.linear_schedule(1.0, 0.0, 300))):
+        by_name = mj.spectral(domain={"weights": mj.Simplex(upper=1.0)})
+        for ours in (by_name, mj.adaptive(optax.linear_schedule(1.0, 0.0, 300))):
             model = Table(optimizer_sharding=("x",))
             optimizer = nnx.Optimizer(model, ours, wrt=nnx.Param)
             for _ in range(300):

@@ -1,16 +1,12 @@
-"""The scripts in `bench/`: that each imports, and that each runs in quick mode."""
+"""Each script in `bench/` runs in quick mode."""
 
 import sys
 
 import pytest
 
-from tests.project.commands import ROOT, run
+from tests.project.commands import run
 
-
-@pytest.mark.slow
-def test_every_script_imports():
-    scripts = [f"bench.{path.stem}" for path in ROOT.glob("bench/*.py")]
-    run(sys.executable, "-c", f"import {', '.join(scripts)}")
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
@@ -28,7 +24,6 @@ def test_every_script_imports():
         "first": 2,
     }.items(),
 )
-@pytest.mark.exhaustive
 def test_speed_benchmarks_run(script, tables, data):
     assert run(sys.executable, "-m", f"bench.{script}", "--quick").count("\n|--") == tables
 
@@ -36,7 +31,6 @@ def test_speed_benchmarks_run(script, tables, data):
 @pytest.mark.parametrize(
     ("script", "reports", "figures"), [("paper", 7, 5), ("beyond", 4, 0), ("race", 2, 1)]
 )
-@pytest.mark.exhaustive
 def test_experiments_run_and_resume(script, reports, figures, tmp_path, data):
     command = sys.executable, "-m", f"bench.{script}", "--quick", "--out", tmp_path
     run(*command)

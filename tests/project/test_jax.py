@@ -144,6 +144,8 @@ def test_a_custom_vjp_whose_forward_rule_calls_the_function():
     "check",
     [
         "optimizers",
+        "states_by_map_params",
+        "a_sweep_under_a_mesh",
         "sharded_nnx_param",
         "batch_on_an_explicit_mesh",
         "batch_in_shard_map",

@@ -10,7 +10,6 @@ import pytest
 import mirrorjax as mj
 from mirrorjax import geometry, links, scqp
 from mirrorjax._plumbing import cache
-from tests.reference import case
 
 W = np.full(5, 0.2)
 
@@ -67,7 +66,7 @@ CALLS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("new", [case(x, exhaustive=i > 1) for i, x in enumerate(CALLS)])
+@pytest.mark.parametrize("new", CALLS)
 @pytest.mark.cpu
 def test_maps_stop_growing_well_past_the_budget(new, memory_maps, monkeypatch):
     # A small budget, so that it takes a few calls and not a hundred.

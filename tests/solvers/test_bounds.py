@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
@@ -127,7 +126,7 @@ def test_edges():
 
 
 @slow
-def test_bounds_and_total_under_vmap_and_grad(rng):
+def test_an_empty_domain_in_a_batch_is_flagged_alone(rng):
     A, c = rng.normal(size=(9, 6)), 3 * rng.normal(size=6)
 
     @jax.jit
@@ -135,7 +134,6 @@ def test_bounds_and_total_under_vmap_and_grad(rng):
         return mj.solve_qp(A.T @ A, c, domain=mj.Simplex(*fields))
 
     fields = np.full(6, -0.05), np.full(6, 0.4), 1.0
-    check_grads(jax.jit(lambda *x: solve(*x)[:2]), fields, order=1, modes=["rev"], eps=1e-6)
     batch = jax.vmap(solve)(np.array([-0.05, 0, 0.2]), np.array([0.4, 0.1, 1]), np.ones(3))
     w = np.asarray(batch.weights[0])
     assert (w == 0.4).any() and (w == -0.05).any()

@@ -180,8 +180,17 @@ def test_entropy_balancing_of_many_weights_in_raw_units(data, dtype):
 
 
 @pytest.mark.slow
-def test_a_row_that_bends_the_wrong_way_is_reported():
-    spread = Constraint(lambda w: w @ w, lower=0.5)
-    solution = mj.solve_qp(np.diag([1.0, 2.0, 3.0]), constraints=spread)
+@pytest.mark.parametrize(
+    ("constraint", "domain"),
+    [
+        (Constraint(lambda w: w @ w, lower=0.5), None),
+        (Constraint(lambda w: jnp.sum(w > 0), upper=5), None),
+        (Constraint(lambda w: jnp.sum(abs(w) > 1e-3, dtype=w.dtype), upper=5), mj.Simplex(-1, 1)),
+        (Constraint(lambda w: jnp.sum(jnp.tanh(1e4 * w)), upper=5), mj.Simplex(upper=0.3)),
+    ],
+    ids=["a norm from below", "a count", "a count with short sales", "a smooth count with caps"],
+)
+def test_a_row_that_is_not_convex_is_reported_and_not_called_infeasible(constraint, domain):
+    solution = mj.solve_qp(np.diag(np.linspace(1, 3, 30)), domain=domain, constraints=constraint)
     assert solution.status == Status.NEGATIVE_CURVATURE
     assert "concave if it has a lower" in solution.message

@@ -16,13 +16,13 @@ def outputs(solution):
     return solution.weights, solution.value
 
 
-@pytest.mark.slow
-def test_dense_in_both_modes(rng):
-    A = rng.normal(size=(9, 6))
-    solve = jax.jit(lambda Q, c: outputs(mj.solve_qp(Q, c)))
-    Q, c = A.T @ A, 2 * rng.normal(size=6)
-    assert 1 < np.count_nonzero(solve(Q, c)[0]) < 6
-    check_grads(solve, (Q, c), order=1, eps=1e-6)
+def test_a_gradient_by_the_objective_alone_can_be_traced_under_rows():
+    """`test_modes` checks its value, but only older versions of JAX failed to transpose it."""
+
+    def first(c):
+        return mj.solve_qp(np.eye(3), c, constraints=mj.Constraint([0, 1, 0], upper=0.2)).weights[0]
+
+    assert jax.eval_shape(jax.grad(first), np.zeros(3)).shape == (3,)
 
 
 @pytest.mark.slow

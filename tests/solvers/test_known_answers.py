@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import mirrorjax as mj
-from tests.reference import case
 
 slow = pytest.mark.slow
 
@@ -24,7 +23,7 @@ def agrees(solution, value, expected, digits):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "variance", "held"),
-    [(1, 0.0006422572, 10), case(2, 0.0001368553, 25, exhaustive=True), (5, 0.0003046407, 12)],
+    [(1, 0.0006422572, 10), (2, 0.0001368553, 25), (5, 0.0003046407, 12)],
 )
 def test_least_variance_and_frontier(number, variance, held, data, dtype):
     covariance, mean = data.portfolio(number)

@@ -14,7 +14,7 @@ SETTINGS = pytest.mark.parametrize(
     ("n", "dtype", "bounded"),
     [
         (12, "float64", False),
-        pytest.param(40, "float32", False, marks=pytest.mark.exhaustive),
+        pytest.param(40, "float32", False, marks=slow),
         pytest.param(12, "float32", True, marks=slow),
         pytest.param(150, "float64", True, marks=slow),
     ],

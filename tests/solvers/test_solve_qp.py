@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
 from mirrorjax import Status, links, scqp
-from tests.reference import FAMILIES, PRIMAL, case, fw_gap, sorted_projection
+from tests.reference import FAMILIES, PRIMAL, fw_gap, sorted_projection
 
 SMALL = np.array([[4.0, 1.0], [1.0, 2.0]])
 
@@ -189,7 +189,7 @@ def test_planted_problems_without_a_matrix_compile_once(compilations, dtype):
 @pytest.mark.parametrize(
     "link",
     [
-        *(case(FAMILIES[x].link, exhaustive=x != "chain") for x in PRIMAL[::2]),
+        *(FAMILIES[x].link for x in PRIMAL[::2]),
         links.Dual(links.Tsallis(0.25)),
     ],
     ids=[*PRIMAL[::2], "dual"],

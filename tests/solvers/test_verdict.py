@@ -1,5 +1,7 @@
 """CONVERGED is true, NEGATIVE_CURVATURE is found, and a stall says why."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +53,39 @@ def test_a_loose_bound_excuses_no_error(data, dtype):
     assert solution.converged or (dtype == np.float32 and "loose bound" in solution.message)
     if solution.converged:
         assert_allclose(solution.value, 0.9127, rtol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("form", ["matrix", "capped", "function", "loss", "with a row"])
+def test_more_assets_than_days_have_no_variance_at_all(form, dtype, rng):
+    uniform = np.full(200, 1 / 200, dtype)
+    for _ in range(10):
+        X = (rng.normal(size=(200, 60)) / 100).astype(dtype)
+        S, gain = np.cov(X, dtype=dtype), mj.Constraint(X.mean(1), lower=0)
+        solution = {
+            "matrix": partial(mj.solve_qp, S),
+            "capped": partial(mj.solve_qp, S, domain=mj.Simplex(upper=0.1)),
+            "function": partial(mj.solve_qp, jax.tree_util.Partial(jnp.dot, S), 0 * uniform),
+            "loss": partial(mj.minimize, lambda w, S: w @ S @ w, uniform, args=(S,)),
+            "with a row": partial(mj.solve_qp, S, constraints=gain),
+        }[form]()
+        assert solution.converged
+        variance = np.var(np.asarray(solution.weights, float) @ X)
+        assert variance < 100 * np.finfo(dtype).eps * np.var(uniform @ X)
+
+
+@slow
+def test_a_step_limit_gives_the_best_point_of_a_likelihood_with_outliers():
+    def loss(w, logs):
+        return -jnp.mean(jax.nn.logsumexp(logs + jnp.log(w), axis=1))
+
+    start = np.full(30, 1 / 30)
+    for seed in range(10):
+        x = np.random.default_rng(seed).standard_t(3, (2000, 1))
+        logs = -2 * (x - np.linspace(x.min(), x.max(), 30)) ** 2
+        logs -= logs.max(1, keepdims=True)
+        ends = [mj.minimize(loss, start, args=(logs,), max_steps=k).weights for k in range(15)]
+        assert np.diff([loss(w, logs) for w in ends]).max() < 1e-13
 
 
 @slow
