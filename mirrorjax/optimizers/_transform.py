@@ -140,12 +140,16 @@ def _checked_start(leaf: Leaf, projection: Projection) -> Array:
 
 
 def _check_short_of_pole(leaf: Leaf, link: Dual, w: Array) -> None:
-    domain = resolve_domain(opened(leaf.domain), w.shape, leaf.axes, w.dtype)
-    setup = Setup(MirrorMap.of(link, w.dtype), domain, euclidean=isinstance(leaf.domain, Box))
-    if is_false(setup.defined_at(w)):
+    def defined(link: Dual, region: Region | None, w: Array) -> Array:
+        domain = resolve_domain(opened(region), w.shape, leaf.axes, w.dtype)
+        setup = Setup(MirrorMap.of(link, w.dtype), domain, euclidean=isinstance(region, Box))
+        return jnp.all(setup.defined_at(w))
+
+    if is_false(auto_sharded(defined, link, leaf.domain, w, like=0)):
         raise ValueError(
             f"{leaf.name} has weights past the pole of {link!r}, which is infinite from "
-            f"{setup.f.pole(w.dtype):g} on. Scale the weights down, or take a q of at most 1."
+            f"{MirrorMap.of(link, w.dtype).pole(w.dtype):g} on. Scale the weights down, or take "
+            "a q of at most 1."
         )
 
 

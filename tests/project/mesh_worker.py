@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -55,6 +56,8 @@ def optimizers():
     w = put(UNIFORM, None, "x")  # Eagerly, and with no mesh in force.
     updates, _ = mj.eg(1.0).update(w, mj.eg(1.0).init(w), w)
     assert updates.sharding.spec == w.sharding.spec
+    with pytest.raises(ValueError, match="past the pole"):
+        mj.dmd(0.1, 1.5, projection=None).init(100 * w)
     # Each device runs an optimizer of its own, as each instance of a `vmap` does.
     mapped = jax.shard_map(steps, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
     apart = jax.jit(jax.vmap(steps))(UNIFORM.reshape(4, 2, 8), TARGETS.reshape(4, 2, 8))
