@@ -35,8 +35,10 @@ _SPREAD = 60.0  # ln r² may grow by this over a run, so r reaches the weights' 
 # Beside other parameters: the share of its start that a weight keeps, and the part of the run over
 # which that fades. Weights that are fitted to parameters which are still random kill components.
 _RESERVE, _RESERVE_ENDS = 2 / 3, 0.5
-_PAUSE = 3  # The first steps only watch the gradient. If the others leave it alone, none is kept.
-_SAME = 4  # Norms that differ by at most so many ulps are taken for those of one gradient.
+# In this step the weights wait. If the gradient then stays as it was, no reserve is kept. By now
+# an optimizer that warms up has begun to move, and the weights' own slow start has cost little.
+_PAUSE = 20
+_SAME = 4  # Rates that differ by at most so many ulps are taken for those of one gradient.
 _SAG = 1e-6  # A schedule in float32 can fall this far below a straight line by rounding alone.
 _NEAR = 1.1  # Within this factor of its reserve, a weight counts as resting on it.
 
@@ -49,7 +51,9 @@ class AdaptiveState(NamedTuple):
         count: The number of steps taken.
         weights: As in `MirrorState`.
         rounded: As in `MirrorState`.
-        rate: For each simplex, the rate of its last step, `learning_rate` included.
+        rate: For each simplex, the rate of its last step, `learning_rate` included. After the
+            one step in which it waits, the rate that a first step would have had at a
+            `learning_rate` of 1.
         start: The first weights.
         radius: The largest squared distance from them so far.
         typical: The running mean of the clipped gradients' norms, over 4.
@@ -97,11 +101,11 @@ def adaptive(
     loss would be infinite, and a step leaves at least half of each.
 
     It starts slowly: r takes 150 steps, or 15% of a shorter decay, to reach the simplex's size.
-    Inside `optax.partition` or `optax.masked` it first waits for three steps, to see whether its
-    gradient changes by itself. If not, it starts at full speed. If so, other parameters may still
-    be random, and each weight keeps a reserve. That fades from ⅔ of its start to nothing in 500
-    steps. Under a linear or cosine decay it lasts until `learning_rate` has halved, and for 10,000
-    steps at most.
+    Inside `optax.partition` or `optax.masked`, where other parameters are still random at first,
+    each weight also keeps a reserve. That fades from ⅔ of its start to nothing in 500 steps. Under
+    a linear or cosine decay it lasts until `learning_rate` has halved, and for 10,000 steps at
+    most. After 20 steps the weights wait for one, to see whether their gradient changes by itself.
+    If not, they drop the reserve and go on at full speed.
 
     Args:
         learning_rate: Multiplies the rate that it finds. For the best final loss, pass
@@ -143,8 +147,8 @@ class _Slice(NamedTuple):
 class _Clock(NamedTuple):
     spread: Array  # How many times its first value the squared radius may be.
     reserve: Array  # The share of its first height above its bound that a weight must keep.
-    watching: Array  # Whether the weights have waited so far, to see if the gradient changes.
-    paused: Array  # Whether they wait in this step too.
+    paused: Array  # Whether the weights wait in this step, to see if the gradient changes.
+    resumed: Array  # Whether they waited in the last one.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,7 +181,7 @@ class _Adaptive:
         ending = (decay > 0) & (remaining(half) > straight - _SAG)
         progress = jnp.maximum(decay, steps / jnp.where(ending, _LONGEST_RUN, _PLAIN_RUN))
         fading = jnp.maximum(1 - (progress / _RESERVE_ENDS) ** 2, 0)
-        return _Clock(spread, fading * _RESERVE, watching=count <= _PAUSE, paused=count < _PAUSE)
+        return _Clock(spread, fading * _RESERVE, count == _PAUSE, count == _PAUSE + 1)
 
     def step(self, blocks: list[Block], clock: _Clock) -> list[tuple[Array, Any]]:
         slices = Slices(blocks, _Slice, self.vectors)
@@ -197,20 +201,24 @@ class _Adaptive:
         norm = jnp.minimum(size * root(sums.square), float(jnp.finfo(w.dtype).max))
         sign = ratio(sums.signed, sums.square)
         relative, state = _clipped_norm(norm, sign, old._replace(seen=abs(old.seen)))
-        undisturbed = jnp.where(clock.watching, _is_undisturbed(norm, old), undisturbed)
-        state = state._replace(seen=jnp.where(undisturbed, -state.seen, state.seen))
 
         first = _FIRST_RADIUS**2 * sums.length
+        # This depends on the gradient alone, so it can tell the next step whether that has changed.
+        first_rate = ratio(root(first) / 4, norm)
+        undisturbed |= clock.resumed & _is_same(first_rate, old.rate)
+        state = state._replace(seen=jnp.where(undisturbed, -state.seen, state.seen))
+
         farthest = jnp.where(undisturbed, jnp.inf, first * clock.spread)
         distance = jnp.minimum(sums.distance, farthest)
         radius = jnp.maximum(jnp.maximum(old.radius, distance), first)
         energy = state.energy + radius * relative**2 * ratio(sums.effective, sums.square)
-        rate = jnp.where(clock.paused, 0, simplex.rate * ratio(radius, root(energy)))
+        rate = simplex.rate * ratio(radius, root(energy))
 
         new = setup.lasting_step(w, -rate * relative * ratio(direction, root(sums.square)))
         floor = jnp.maximum(falling_floor(domain, w, _KEPT, zeros=False), jnp.minimum(w, reserve))
-        state = state._replace(rate=ratio(rate / 4, state.typical), radius=radius, energy=energy)
         new = jnp.where(clock.paused, w, above_floor(domain, new, floor))
+        rate = jnp.where(clock.paused, first_rate, ratio(rate / 4, state.typical))
+        state = state._replace(rate=rate, radius=radius, energy=energy)
         return nan_unless(jnp.all(jnp.isfinite(g)), new), state
 
 
@@ -251,10 +259,9 @@ def _is_partitioned(params: optax.Params) -> bool:
     return any(map(is_mark, jax.tree.leaves(params, is_leaf=is_mark)))
 
 
-def _is_undisturbed(norm: Array, old: _Slice) -> Array:
-    """While the weights wait: whether every gradient so far has had this norm."""
-    same = abs(norm - old.typical) <= _SAME * float(jnp.finfo(norm.dtype).eps) * norm
-    return (old.radius == 0) | ((old.seen < 0) & same)
+def _is_same(rate: Array, other: Array) -> Array:
+    """Whether two rates come from one gradient. One that is 0 tells nothing."""
+    return abs(rate - other) < _SAME * float(jnp.finfo(rate.dtype).eps) * rate
 
 
 def _clipped_norm(norm: Array, sign: Array, old: _Slice) -> tuple[Array, _Slice]:

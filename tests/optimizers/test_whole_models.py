@@ -205,6 +205,18 @@ def test_adaptive_keeps_no_reserve_that_it_does_not_need(schedule, noise, steps)
 
 
 @slow
+@pytest.mark.usefixtures("default_jax")
+def test_adaptive_keeps_its_reserve_beside_an_optimizer_that_warms_up():
+    def gradient(params, _):
+        return params[0] - jnp.array([0.9, 0.5, -0.4]) * (1 + params[1]), params[1] - 1
+
+    parts = {"weights": mj.adaptive(), "free": optax.adam(optax.linear_schedule(0, 1e-3, 1000))}
+    optimizer = optax.partition(parts, ("weights", "free"))
+    (w, _), _ = path(optimizer, gradient, (jnp.full(3, 1 / 3), jnp.zeros(())), 100)
+    assert w.min() > 0.2  # Nearly two thirds of its start.
+
+
+@slow
 @pytest.mark.usefixtures("loose_promotion")
 @pytest.mark.parametrize("frozen_steps", [0, 100])
 def test_spectral_beside_adam_fits_weights_and_an_intercept(frozen_steps, rng):
