@@ -103,6 +103,7 @@ def test_a_new_q_does_not_recompile(make, compilations):
     assert not seen
 
 
+@pytest.mark.slow
 def test_gradients_through_steps(make):
     def run(rate, q, logits):
         return compiled(make)(rate, q, jax.nn.softmax(logits))
@@ -193,6 +194,7 @@ def test_map_params_finds_the_fields_that_are_shaped_as_the_weights(make):
         assert isinstance(mark, str) == (x.shape == (2, 4))
 
 
+@pytest.mark.slow
 def test_any_axis_equals_vmap(make, rng):
     w, g = rng.uniform(0.1, 1, (2, 3, 4))
 

@@ -75,6 +75,7 @@ def test_a_plain_function_is_traced_once():
         assert_allclose(mj.minimize(loss, W0, args=(target,)).weights, target, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_closures_are_let_go():
     with jax.checking_leaks():
         jax.eval_shape(lambda t: mj.solve_qp(lambda w: t * w, W0), FIRST)

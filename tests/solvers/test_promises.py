@@ -10,18 +10,13 @@ from bench.helpers import audit, families
 from mirrorjax import Status
 
 slow = pytest.mark.slow
-SETTINGS = pytest.mark.parametrize(
+
+
+@slow
+@pytest.mark.parametrize(
     ("n", "dtype", "bounded"),
-    [
-        (12, "float64", False),
-        pytest.param(40, "float32", False, marks=slow),
-        pytest.param(12, "float32", True, marks=slow),
-        pytest.param(150, "float64", True, marks=slow),
-    ],
+    [(12, "float64", False), (40, "float32", False), (12, "float32", True), (150, "float64", True)],
 )
-
-
-@SETTINGS
 def test_convex_losses_converge_and_never_go_uphill(n, dtype, bounded):
     """They are never called non-convex and never give NaN, at any step limit."""
     for seed in range((4 if n < 100 else 1) * len(families.NAMES)):
