@@ -124,18 +124,17 @@ def meets_goal(problem: Problem, c: Certificate, spent: Array | bool = False) ->
 def allowed_error(problem: Problem, c: Certificate) -> Array:
     """For a solve that has come to rest."""
     best, precision = c.best, PRECISIONS[problem.centre.dtype.name]
-    allowed = precision.accuracy * abs(best.value)
     zero = abs(best.value) <= _ZERO * (best.rounding + c.noise)
+    allowed = jnp.where(zero, problem.eps * c.reference, 0) + precision.accuracy * abs(best.value)
     if problem.is_game:
-        allowed += _WORST_REPLY * rounding_of(problem, c)
-        return allowed + jnp.where(zero, problem.eps * c.reference, 0)
+        return allowed + _WORST_REPLY * rounding_of(problem, c)
     # The value averages the gradient's rounding errors over the weights, and the gap does not.
     w, mass = best.w, problem.domain.around(best.w).mass + 0 * best.w
     if problem.rows is not None:
         w, mass = problem.rows.weights(w), problem.rows.weights(mass)
     gradient_noise = _NEAR * precision.roundings * ratio(c.noise, jnp.linalg.norm(w))
-    zero |= abs(best.value) <= gradient_noise * jnp.sum(abs(w))
-    return allowed + jnp.where(zero, problem.eps * c.reference + gradient_noise * jnp.max(mass), 0)
+    lost_in_noise = abs(best.value) <= gradient_noise * jnp.sum(abs(w))
+    return allowed + jnp.where(zero | lost_in_noise, gradient_noise * jnp.max(mass), 0)
 
 
 def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Array:
