@@ -121,20 +121,34 @@ def meets_goal(problem: Problem, c: Certificate, spent: Array | bool = False) ->
     return jnp.where(spent, c.best.gap, c.best.residual) <= wanted_residual(problem, c)
 
 
-def allowed_error(problem: Problem, c: Certificate) -> Array:
-    """For a solve that has come to rest."""
-    best, precision = c.best, PRECISIONS[problem.centre.dtype.name]
-    zero = abs(best.value) <= _ZERO * (best.rounding + c.noise)
-    allowed = jnp.where(zero, problem.eps * c.reference, 0) + precision.accuracy * abs(best.value)
-    if problem.is_game:
-        return allowed + _WORST_REPLY * rounding_of(problem, c)
-    # The value averages the gradient's rounding errors over the weights, and the gap does not.
-    w, mass = best.w, problem.domain.around(best.w).mass + 0 * best.w
+def _is_zero(c: Certificate) -> Array:
+    return abs(c.best.value) <= _ZERO * (c.best.rounding + c.noise)
+
+
+def noise_floor(problem: Problem, c: Certificate) -> Array:
+    """The gap that the gradient's rounding error makes, if the value is lost in it too. Or 0."""
+    w = c.best.w
+    mass = jnp.full_like(w, problem.domain.around(w).mass)
     if problem.rows is not None:
         w, mass = problem.rows.weights(w), problem.rows.weights(mass)
-    gradient_noise = _NEAR * precision.roundings * ratio(c.noise, jnp.linalg.norm(w))
-    lost_in_noise = abs(best.value) <= gradient_noise * jnp.sum(abs(w))
-    return allowed + jnp.where(zero | lost_in_noise, gradient_noise * jnp.max(mass), 0)
+    # The value averages the gradient's rounding errors over the weights, and the gap does not.
+    gradient_noise = PRECISIONS[w.dtype.name].roundings * ratio(c.noise, jnp.linalg.norm(w))
+    lost = _is_zero(c) | (abs(c.best.value) <= _NEAR * gradient_noise * jnp.sum(abs(w)))
+    return jnp.where(lost, gradient_noise * jnp.max(mass), 0)
+
+
+def allowed_error(problem: Problem, c: Certificate) -> Array:
+    """For a solve that has come to rest."""
+    allowed = PRECISIONS[problem.centre.dtype.name].accuracy * abs(c.best.value)
+    zero = _is_zero(c)
+    if problem.is_game:
+        allowed += _WORST_REPLY * rounding_of(problem, c)
+    else:
+        floor = noise_floor(problem, c)
+        allowed += _NEAR * floor
+        # Rounding leaves a singular Q a little indefinite, so a 0 sinks further than it rises.
+        zero |= (floor > 0) & (c.best.value < 0)
+    return allowed + jnp.where(zero, problem.eps * c.reference, 0)
 
 
 def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Array:

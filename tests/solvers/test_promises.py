@@ -37,6 +37,14 @@ def test_convex_losses_converge_and_never_go_uphill(n, dtype, bounded):
             assert np.ptp(g[free]) <= 0.02 * abs(g).max() + 1e3 * rounding, (seed, case.name)
 
 
+@slow
+@pytest.mark.parametrize("seed", [3_003_299, 3_003_809])
+def test_an_exact_fit_in_raw_units_is_not_called_converged_early(seed):
+    case = families.draw(seed, 40, np.dtype("float32"), False)
+    assert case.name == "raw units"
+    assert audit.faults(case, case.solve()) <= {"unconverged"}
+
+
 def test_the_default_is_as_good_as_float32_allows_from_a_very_bad_centre():
     for seed in range(20):
         rng = np.random.default_rng(seed)

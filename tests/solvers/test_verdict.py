@@ -75,6 +75,15 @@ def test_more_assets_than_days_have_no_variance_at_all(form, dtype, rng):
 
 
 @slow
+@pytest.mark.parametrize("lower", [0.0, -0.1])
+def test_a_singular_face_ends_at_the_noise_of_the_gradient(lower, rng):
+    for X in rng.normal(size=(100, 50, 10)):
+        solution = mj.solve_qp(np.cov(X), domain=mj.Simplex(lower, 0.1))
+        assert solution.converged
+        assert np.var(np.asarray(solution.weights) @ X) < np.finfo(float).eps * np.var(X)
+
+
+@slow
 def test_a_step_limit_gives_the_best_point_of_a_likelihood_with_outliers():
     def loss(w, logs):
         return -jnp.mean(jax.nn.logsumexp(logs + jnp.log(w), axis=1))

@@ -20,7 +20,7 @@ from mirrorjax._plumbing.batching import by_batch_size, in_blocks
 from mirrorjax._plumbing.control import cond, packed_while_loop, where_needed
 from mirrorjax._plumbing.fused import dot, least, reduce_together
 from mirrorjax.geometry.internal import Bounded
-from mirrorjax.solvers._certificate import Goal, goal, model_bound
+from mirrorjax.solvers._certificate import Goal, goal, model_bound, noise_floor
 from mirrorjax.solvers._methods import Findings, Method, Proposed
 from mirrorjax.solvers._methods.face import (
     Face,
@@ -102,11 +102,14 @@ def _from_best(problem: Problem, found: Findings, memory: Any) -> Proposed:
     (free,) = reduce_together([(domain.margin(w) > 0).astype(w.dtype)])
     limit = jnp.where(free <= LARGE_FACE, task.limit, 0)
     task = task._replace(objective=DenseQuadratic(Q, g), domain=steps_from, limit=limit)
+    # The terms of wᵀQw may cancel, and their rounding errors add up as a random walk does.
+    noise = problem.eps * dot(w * w, abs(problem.objective.diagonal))
+    # On a singular face, steps that chase the gradient's rounding error only wander.
+    floor = noise_floor(problem, found.certificate._replace(noise=noise))
+    task = task._replace(goal=task.goal._replace(fixed=jnp.maximum(task.goal.fixed, floor)))
     d, steps = in_blocks(_from_zero, 1, len(w) * capacity)(task)
 
     bound = model_bound(domain, w, g, d, problem.objective.matvec(d))
-    # The terms of wᵀQw may cancel, and their rounding errors add up as a random walk does.
-    noise = problem.eps * dot(w * w, abs(problem.objective.diagonal))
     new = jnp.where(d >= steps_from.upper, domain.upper, w + d)
     new = jnp.where(d <= steps_from.lower, domain.lower, new)
     return Proposed.final(domain.rebalanced(new), memory, steps, bound=bound, noise=noise)
