@@ -16,6 +16,7 @@ from mirrorjax.optimizers import (
     spectral,
 )
 from mirrorjax.solvers import Solution, Status, minimax, minimize, solve_qp
+from mirrorjax.sweeps import sweep
 
 __all__ = [
     "Box",
@@ -40,4 +41,5 @@ __all__ = [
     "scqp",
     "solve_qp",
     "spectral",
+    "sweep",
 ]

@@ -53,12 +53,14 @@ def working_dtype(*arrays: Any) -> np.dtype:
     return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
+def check_count(name: str, value: Any, minimum: int = 1, maximum: float = np.inf) -> int:
     """Returns `value`, which sets a shape or a loop length and so must be a plain integer."""
     if is_traced(value):
         raise TypeError(f"{name} cannot be traced. Pass a Python int, or mark it static in jit.")
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    if value > maximum:
+        raise ValueError(f"{name} can be at most {maximum:,}, got {value:,}.")
     return int(value)
 
 

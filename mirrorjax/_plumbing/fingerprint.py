@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -13,11 +14,17 @@ from jax.extend import core
 from mirrorjax._plumbing.checks import is_traced
 
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
-_RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-_ORDER = 2  # A solver and its derivative differentiate a loss twice, and a rule may call others.
+# Python functions that are new in every trace. A jaxpr beside each says what it computes.
+_PYTHON_PARAMETERS = {
+    **dict.fromkeys(_CUSTOM_RULES, ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")),
+    "custom_vmap_call": ("rule",),
+    "reduce": ("computation",),
+}
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+ORDER = 2  # A solver and its derivative differentiate a loss twice, and a rule may call others.
 _JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
 _KNOWN: list[weakref.WeakKeyDictionary[Any, Hashable]] = [
-    weakref.WeakKeyDictionary() for _ in range(_ORDER + 1)
+    weakref.WeakKeyDictionary() for _ in range(ORDER + 1)
 ]
 
 
@@ -31,7 +38,7 @@ def primitives(jaxpr: Any) -> Iterator[str]:
                     yield from primitives(part)
 
 
-def fingerprint(jaxpr: Any, order: int = _ORDER) -> Hashable:
+def fingerprint(jaxpr: Any, order: int = ORDER) -> Hashable:
     """A value that is equal for jaxprs with the same operations, types and literals.
 
     Custom derivative rules count by what they compute, in derivatives up to this order.
@@ -51,8 +58,8 @@ def fingerprint(jaxpr: Any, order: int = _ORDER) -> Hashable:
     lines = [define([*jaxpr.constvars, *jaxpr.invars])]
     for equation in jaxpr.eqns:
         custom = equation.primitive.name in _CUSTOM_RULES
-        # The Python functions of a rule are new in every trace.
-        names = [k for k in equation.params if not (custom and k in _RULE_PARAMETERS)]
+        skipped = _PYTHON_PARAMETERS.get(equation.primitive.name, ())
+        names = [k for k in equation.params if k not in skipped]
         parameters = tuple((k, _value(equation.params[k], order)) for k in names)
         rule = _rule(equation, jaxpr.debug_info, order) if custom and order else None
         inputs = use(equation.invars)
@@ -87,6 +94,16 @@ def contents(x: Any) -> Hashable:
     if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
         x = jax.random.key_data(x)
     return hashlib.blake2b(np.asarray(x).tobytes(), digest_size=16).digest()
+
+
+def digest(value: Any) -> str:
+    """A short text for fingerprints, contents and plain values that another process gives too."""
+    return hashlib.blake2b(lasting_repr(value).encode(), digest_size=16).hexdigest()
+
+
+def lasting_repr(value: Any) -> str:
+    """`repr`, without the addresses of objects."""
+    return _ADDRESS.sub("", repr(value))
 
 
 def _value(x: Any, order: int) -> Hashable:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from mirrorjax._plumbing.fingerprint import fingerprint, primitives
+from mirrorjax._plumbing.fingerprint import ORDER, digest, fingerprint, primitives
 from mirrorjax._plumbing.inputs import ARRAYS, as_array, is_pandas, narrowed
 from mirrorjax._plumbing.sharding import vary, varying
 
@@ -33,26 +33,32 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-class _Program:
-    """A jaxpr that is compared by what it computes."""
+class Program:
+    """A jaxpr that is compared by what it computes, in derivatives up to this order too."""
 
-    def __init__(self, traced: Any) -> None:
+    def __init__(self, traced: Any, order: int = ORDER) -> None:
         j = traced.jaxpr  # It is built again without its constants, which may be tracers.
         self.jaxpr = core.Jaxpr(j.constvars, j.invars, j.outvars, j.eqns, j.effects, j.debug_info)
         self.types, self.output = [v.aval for v in (*j.constvars, *j.invars)], j.outvars[0].aval
         self.primitives = frozenset(primitives(j))
-        self._key = fingerprint(j)
+        self._key = fingerprint(j, order)
         self._hash = hash(self._key)
 
     def __call__(self, *inputs: Array) -> Array:
+        return self.outputs(*inputs)[0]
+
+    def outputs(self, *inputs: Array) -> list[Array]:
         split = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])[0]
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])
+
+    def digest(self) -> str:
+        return digest(self._key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Program) and self._key == other._key)
+        return self is other or (isinstance(other, Program) and self._key == other._key)
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +67,7 @@ class Traced:
     """A function of one pytree of arrays, with all else that it reads as leaves."""
 
     data: list[Any]
-    program: _Program = dataclasses.field(metadata={"static": True})
+    program: Program = dataclasses.field(metadata={"static": True})
 
     @property
     def has_custom_vjp(self) -> bool:
@@ -136,13 +142,13 @@ def trace(
             traced, result = jax.make_jaxpr(call, return_shape=True)(data, x)
         check(result)
         if traced not in _PROGRAMS:
-            _PROGRAMS[traced] = _Program(traced)
+            _PROGRAMS[traced] = Program(traced)
     return Traced([*traced.consts, *data], _PROGRAMS[traced])
 
 
 _DATA = (float, *ARRAYS)
 _TRACERS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-_PROGRAMS: weakref.WeakKeyDictionary[Any, _Program] = weakref.WeakKeyDictionary()
+_PROGRAMS: weakref.WeakKeyDictionary[Any, Program] = weakref.WeakKeyDictionary()
 
 
 def _apply(function: Callable[..., Any], *args: Any) -> Any:

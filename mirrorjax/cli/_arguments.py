@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mirrorjax._version import __version__
+from mirrorjax.cli._links import parse_link
 from mirrorjax.cli._table import printable
 
 METHODS = ("eg", "geg", "dmd", "mmd", "spectral", "adaptive")
@@ -43,12 +44,24 @@ def _method(text: str) -> str:
     return text.lower()
 
 
-def _list_of(parse: Callable[[str], Any]) -> dict[str, Any]:
-    """Options for a flag whose values may be separated by spaces or by commas."""
+def _link(text: str) -> str:
+    try:
+        parse_link(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+    return text.strip()
+
+
+def _list_of(parse: Callable[[str], Any], bare: bool = False) -> dict[str, Any]:
+    """Options for a flag whose values may be separated by spaces or by commas.
+
+    If `bare`, a single value is not put in a list.
+    """
 
     class Flatten(argparse.Action):
         def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
-            setattr(namespace, self.dest, list(dict.fromkeys(x for part in values for x in part)))
+            values = list(dict.fromkeys(x for part in values for x in part))
+            setattr(namespace, self.dest, values[0] if bare and len(values) == 1 else values)
 
     def split(text: str) -> list[Any]:
         return [parse(part) for part in re.split(r"[,\s]+", text.strip(", "))]
@@ -77,11 +90,13 @@ def make_parser() -> Parser:
     report = commands.add_parser("report", help="show a result file", allow_abbrev=False)
     report.add_argument("file", type=Path, help="written by `mirrorjax benchmark --json`")
 
-    def flag(*names: str, help: str, **options: Any) -> None:
+    geometry = benchmark.add_mutually_exclusive_group()
+
+    def flag(*names: str, help: str, group: Any = benchmark, **options: Any) -> None:
         default = options.get("default")
         shown = " ".join(map(str, default)) if isinstance(default, list) else default
         suffix = "" if default is None else f" (default: {shown})"
-        benchmark.add_argument(*names, help=help + suffix, **options)
+        group.add_argument(*names, help=help + suffix, **options)
 
     most = 2**31 - 2
     flag("--size", "--n", "-n", type=_number(int, 2, most), default=1000, help="dimension n")
@@ -95,7 +110,12 @@ def make_parser() -> Parser:
     )
     flag("--condition", type=_number(float, 1), default=1000.0, help="condition number of Q")
     flag("--margin", type=_number(float, 0), default=2.5e-4, help="gradient off the support")
-    flag("--snr", type=_number(float, -math.inf), metavar="DB", help="add noise at this SNR")
+    flag(
+        "--snr",
+        **_list_of(_number(float, -math.inf), bare=True),
+        metavar="DB",
+        help="add noise at each SNR",
+    )
     flag("--instances", type=_number(int, 1, most), default=50, help="random problems")
     flag("--steps", type=_number(int, 0, most), default=5000, help="step limit")
     flag("--tol", type=_number(float, 0), default=1e-4, help="gap ratio to stop at; 0 never stops")
@@ -114,6 +134,14 @@ def make_parser() -> Parser:
         **_list_of(_number(float, 0)),
         default=[0.25],
         help="Tsallis indices of geg, dmd and mmd",
+        group=geometry,
+    )
+    flag(
+        "--link",
+        nargs="+",
+        type=_link,
+        help="links in their place, such as 'Kaniadakis(0.4)' 'Chain(Tsallis(0.5), Natural())'",
+        group=geometry,
     )
     flag(
         "--memory",
@@ -122,6 +150,7 @@ def make_parser() -> Parser:
         help="memory budget (default: half of an accelerator's free memory, or 2 on a CPU)",
     )
     flag("--json", type=_output, metavar="FILE", help="write the results")
+    flag("--store", type=Path, metavar="FOLDER", help="keep finished runs, and go on from them")
     for command in (benchmark, report):
         command.add_argument(
             "--plot",

@@ -1,6 +1,8 @@
 """From flags to output."""
 
 import argparse
+import contextlib
+import itertools
 import re
 import signal
 import sys
@@ -13,6 +15,7 @@ import numpy as np
 
 from mirrorjax.cli import _benchmark, _plot, _results
 from mirrorjax.cli._arguments import make_parser
+from mirrorjax.cli._files import check_writable
 from mirrorjax.cli._table import format_results
 
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|allocate memory", re.IGNORECASE)
@@ -54,7 +57,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if flags.command == "report":
             parser.error(f"out of memory while reading {flags.file}")
         details = str(error).partition("\n")[0]
-        parser.error(f"out of memory; change --memory, or lower --size or --steps. {details}")
+        parser.error(
+            f"out of memory; change --memory, or lower --size, --steps or --instances. {details}"
+        )
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return _INTERRUPTED
@@ -63,16 +68,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(flags: argparse.Namespace) -> None:
     figure = flags.plot and _plot.new_figure(flags.plot)
+    _check_paths(flags)
     if flags.command == "report":
         return _report(flags, figure)
-    curves = bool(flags.json or flags.plot)
+    # A store always has the curves, so that a later call can draw them.
+    curves = bool(flags.json or flags.plot or flags.store)
     memory = None if flags.memory is None else flags.memory * 2**30
-    results = _benchmark.run(_benchmark.settings_from(flags), memory, curves)
-    print(format_results(results))
-    if flags.json:
-        _results.save(results, flags.json)
-    if figure:
-        _plot.draw(figure, results, flags.plot)
+    results = _benchmark.run(_benchmark.settings_from(flags), memory, curves, flags.store)
+    # These run from last to first, and each one whether or not an earlier one has failed.
+    with contextlib.ExitStack() as outputs:
+        if figure:
+            outputs.callback(_plot.draw, figure, results, flags.plot)
+        outputs.callback(lambda: print(format_results(results)))
+        if flags.json:
+            outputs.callback(_results.save, results, flags.json)
+
+
+def _check_paths(flags: argparse.Namespace) -> None:
+    names = {"the result file": "file", "--json": "json", "--plot": "plot", "--store": "store"}
+    paths = {flag: path for flag, name in names.items() if (path := getattr(flags, name, None))}
+    for (first, path), (second, other) in itertools.combinations(paths.items(), 2):
+        if path.resolve() == other.resolve():
+            raise ValueError(f"argument {second}: {other} is also {first}; choose another name")
+    for flag in paths.keys() & {"--json", "--plot"}:
+        check_writable(flag, paths[flag])
 
 
 def _report(flags: argparse.Namespace, figure: Any) -> None:

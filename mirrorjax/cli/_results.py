@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,16 @@ from typing import Any
 import numpy as np
 
 from mirrorjax import scqp
+from mirrorjax.cli._files import write_atomically
 
 FORMAT = "mirrorjax-benchmark"
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)
 METRICS = ("primal_gap", "fw_gap", "iou")
+
+
+def format_version(settings: dict[str, Any]) -> int:
+    """The oldest that can hold a run with these settings, so that earlier releases read it."""
+    return 2 if isinstance(settings["snr"], list) or "link" in settings else 1
 
 
 def _plain(values: np.ndarray) -> list[float | None]:
@@ -37,20 +42,6 @@ def summarize(sweep: scqp.Sweep, index: tuple[int, ...]) -> dict[str, Any]:
         **{name: _plain(getattr(sweep, name)[index]) for name in (*METRICS, "gap_ratio")},
         "curves": curves,
     }
-
-
-def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    """Has `write` fill a file beside `path`, which then replaces it. A failure changes nothing."""
-    if path.exists() and not path.is_file():  # A pipe or a device must not be replaced.
-        write(path)
-        return
-    path = path.resolve()
-    scratch = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        write(scratch)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def save(results: dict[str, Any], path: Path) -> None:
@@ -82,9 +73,9 @@ def load(path: Path) -> dict[str, Any]:
         raise ValueError(
             f"{path} is not a result file; write one with `mirrorjax benchmark --json`"
         )
-    if results.get("format_version") != FORMAT_VERSION:
+    if results.get("format_version") not in FORMAT_VERSIONS:
         raise ValueError(
             f"{path} has format version {results.get('format_version')!r}, but this release "
-            f"reads up to {FORMAT_VERSION}; upgrade mirrorjax"
+            f"reads up to {FORMAT_VERSIONS[-1]}; upgrade mirrorjax"
         )
     return results

@@ -13,9 +13,12 @@ def printable(text: Any) -> str:
 
 def format_results(results: dict[str, Any]) -> str:
     s = results["settings"]
-    noise = "no noise" if s["snr"] is None else f"SNR {s['snr']:g} dB"
+    levels = s["snr"] if isinstance(s["snr"], list) else [s["snr"]]
+    noise = "no noise" if s["snr"] is None else f"SNR {', '.join(f'{x:g}' for x in levels)} dB"
     goal = f"at a gap ratio of {s['tol']:g} or " if s["tol"] else ""
-    table = tabulate(map(_row, results["results"]), headers="keys", disable_numparse=True)
+    columns = ["link" if "link" in s else "q", "rate", *["snr"] * (len(levels) > 1)]
+    rows = [_row(result, columns) for result in results["results"]]
+    table = tabulate(rows, headers="keys", disable_numparse=True)
     s = s | {name: printable(s[name]) for name in ("size", "k", "instances", "dtype", "steps")}
     return (
         f"n = {s['size']}, k = {s['k']}, condition {s['condition']:g}, margin {s['margin']:g}, "
@@ -27,7 +30,13 @@ def format_results(results: dict[str, Any]) -> str:
     )
 
 
-def _row(result: dict[str, Any]) -> dict[str, str]:
+def setting(value: float | str | None) -> str:
+    if value is None:
+        return "-"
+    return printable(value) if isinstance(value, str) else f"{value:g}"
+
+
+def _row(result: dict[str, Any], columns: list[str]) -> dict[str, str]:
     def known(name: str) -> list[float]:
         return [x for x in result[name] if x is not None]
 
@@ -39,8 +48,7 @@ def _row(result: dict[str, Any]) -> dict[str, str]:
     converged = f"{len(steps)}/{len(result['status'])}"
     return {
         "method": printable(result["method"].upper()),
-        "q": "-" if result["q"] is None else f"{result['q']:g}",
-        "rate": "-" if result["rate"] is None else f"{result['rate']:g}",
+        **{name: setting(result.get(name)) for name in columns},
         "converged": converged + (f" ({diverged} diverged)" if diverged else ""),
         "steps": mean("steps", ".0f") + spread,
         "primal gap": mean("primal_gap", ".1e"),

@@ -24,6 +24,9 @@ class Operator(NamedTuple):
     condition: Array
     cpu_tables: _cpu_product.Tables
 
+    def __call__(self, w: Array, /) -> Array:
+        return multiply(self, w)
+
 
 def random_operator(sign_key: Array, order_key: Array, n: int, condition: Array) -> Operator:
     """An operator with eigenvalues condition^(−i/(n−1)), in the dtype of `condition`."""

@@ -1,15 +1,24 @@
 """How large a sweep's chunks, batches and rounds are on a device."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 
+from mirrorjax._plumbing.memory import check_fits
+from mirrorjax.scqp._problem import Problem, batch_axis
+from mirrorjax.sweeps.internal import (
+    Chunks,
+    Shape,
+    even_part,
+    first_local,
+    largest_box,
+    worker_count,
+)
+
 _VECTORS_PER_RUN = 40  # An upper estimate of the arrays of length n that a run holds at once.
 _BYTES_PER_RESULT = 128  # Its number, its metrics and its status, without a history.
-_UNREPORTED_MEMORY = 2**31  # A CPU does not say how much it has.
 
 
 class _Scale(NamedTuple):
@@ -25,12 +34,6 @@ _CPU = _Scale(batch=2**15, batches=8, steps=64, work=2**25)
 _ACCELERATOR = _Scale(batch=2**21, batches=64, steps=32, work=2**31)
 
 
-class Plan(NamedTuple):
-    shape: tuple[int, int]  # The problems and the variants of a chunk.
-    width: int  # The runs of a batch.
-    workers: int  # The chunks that run at once on each device.
-
-
 def _scale(device: jax.Device) -> _Scale:
     return _CPU if device.platform == "cpu" else _ACCELERATOR
 
@@ -41,47 +44,41 @@ def round_steps(n: int, device: jax.Device) -> int:
     return min(max(scale.work // n, 1), scale.steps)
 
 
-def default_memory(device: jax.Device) -> float:
-    """Half of what the device has free, which leaves room for the FFT's workspace."""
-    stats = device.memory_stats() or {}
-    if "bytes_limit" not in stats:
-        return _UNREPORTED_MEMORY
-    return (stats["bytes_limit"] - stats["bytes_in_use"]) / 2
+def run_size(n: int, given: Problem | None) -> int:
+    """A run takes the room of so many weights. That of a given batch holds its problem twice."""
+    if given is None or batch_axis(given) is None:
+        return n
+    entries = sum(x.size for x in jax.tree.leaves(given)) // len(given.c)
+    return n + 2 * entries // _VECTORS_PER_RUN
 
 
-def runs_that_fit(memory: float, total: int, n: int, recorded: int, itemsize: int) -> int:
+def runs_that_fit(memory: float, total: int, size: int, recorded: int, itemsize: int) -> int:
     """How many runs fit at once, if each has `recorded` numbers in its history."""
-    per_run = itemsize * (_VECTORS_PER_RUN * n + 3 * recorded)
+    per_run = itemsize * (_VECTORS_PER_RUN * size + 3 * recorded)
     results = total * (_BYTES_PER_RESULT + 2 * itemsize * recorded)
-    for need, what in ((per_run, "One run needs"), (results, "The results need")):
-        if not need <= memory:
-            raise MemoryError(
-                f"{what} about {need / 2**30:.3g} GiB, over a budget of {memory / 2**30:.3g} GiB. "
-                "Raise memory, or lower n, instances or the steps recorded."
-            )
+    remedy = "Raise memory, or lower n, instances or the steps recorded."
+    check_fits("One run needs", per_run, memory, remedy)
+    check_fits("The results need", results, memory, remedy)
     return int(min(memory / per_run, total))
 
 
-def plan(shape: tuple[int, ...], n: int, fit: int, devices: Sequence[jax.Device]) -> Plan:
-    """Equal chunks of a table of runs that keep these devices busy, at most `fit` runs on each."""
-    problems, variants = shape
-    total = problems * variants
-    scale = _scale(devices[0])
-    # A chunk for each core runs twice as fast as XLA's splitting of each small kernel.
-    workers = min(_cores(), fit, total) if scale is _CPU and len(devices) == 1 else 1
-    widest = max(scale.batch // n, 1)
+def chunks(
+    shape: Shape, order: Sequence[int], size: int, fit: int, devices: Sequence[jax.Device]
+) -> Chunks:
+    """Equal chunks of a box of runs that keep these devices busy, at most `fit` runs on each."""
+    total, device = math.prod(shape), first_local(devices)
+    workers = min(worker_count(devices), fit, total)
+    widest = _widest(size, device)
     # Packing gains little for narrow batches, so a chunk has fewer of those.
-    most = min(fit // workers, widest * min(widest, scale.batches))
-    size = _even_part(math.ceil(total / (workers * len(devices))), most)
-    columns = _even_part(variants, size)
-    rows = _even_part(problems, size // columns)
-    return Plan((rows, columns), _even_part(rows * columns, widest), workers)
+    most = min(fit // workers, widest * min(widest, _scale(device).batches))
+    runs = even_part(math.ceil(total / (workers * len(devices))), most)
+    return Chunks(largest_box(shape, runs, order), workers)
 
 
-def _even_part(total: int, most: int) -> int:
-    """The size of the fewest equal parts, of at most this size, that cover the total."""
-    return math.ceil(total / math.ceil(total / most))
+def batch_width(runs: int, size: int, device: jax.Device) -> int:
+    """The runs that are stepped together, in a chunk of so many."""
+    return even_part(runs, _widest(size, device))
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _widest(size: int, device: jax.Device) -> int:
+    return max(_scale(device).batch // size, 1)

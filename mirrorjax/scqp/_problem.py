@@ -14,18 +14,24 @@ from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, check_count, has_shape, is_false, nan_unless
+from mirrorjax._plumbing.memory import check_fits, host_memory
+from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.scqp._operator import Operator, multiply, random_operator
+
+MOST = 2**31 - 2  # Weights and steps are counted in int32.
+_VECTORS_TO_PLANT = 16  # The arrays of length n that making a problem holds at once.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """The program min ½ wᵀQw + cᵀw over the simplex, as made by `planted`. It is a pytree.
+    """The program min ½ wᵀQw + cᵀw over the simplex, from `planted` or `quadratic`. It is a pytree.
 
     Attributes:
         c: The linear term.
         solution: The optimum w*.
-        margin: The gradient at w* off its support. On the support it is 0.
+        margin: The least by which the gradient at w* is larger off its support than on it.
+            For a planted problem it is `margin` all over the one, and 0 on the other.
 
     Examples:
         >>> problem = scqp.planted(jax.random.key(0), n=100)
@@ -36,10 +42,10 @@ class Problem:
     c: Array
     solution: Array
     margin: Array
-    _Q: Operator
+    _Q: Operator | Traced
 
     def matvec(self, w: ArrayLike) -> Array:
-        """Qw, in O(n log n) time. Leading axes of `w` are a batch.
+        """Qw, in O(n log n) time for a planted problem. Leading axes of `w` are a batch.
 
         Examples:
             >>> problem = scqp.planted(jax.random.key(0), n=4, condition=8.0)
@@ -53,7 +59,9 @@ class Problem:
             )
         if not has_shape(w, (..., len(self.c))):
             raise ValueError(f"w has shape {w.shape}, but must end in {self.c.shape} as c does.")
-        return multiply(self._Q, w) if w.ndim == 1 else jax.vmap(self.matvec)(w)
+        if w.ndim > 1:
+            return jax.vmap(self.matvec)(w)
+        return self._Q(w.astype(self.c.dtype)).astype(w.dtype)
 
     def grad(self, w: ArrayLike) -> Array:
         """The gradient Qw + c.
@@ -82,9 +90,17 @@ class Problem:
         return jnp.broadcast_to(self.c.astype(like.dtype), like.shape)
 
 
+def batch_axis(problem: Problem) -> int | None:
+    """For `vmap`: 0 for a batch of problems, and None for one."""
+    return 0 if len(problem.c.shape) > 1 else None
+
+
 def gradients(problems: Problem, w: Array) -> Array:
-    """The gradient of each of a batch of problems on one device, at its own row of `w`."""
-    return multiply(problems._Q, w) + problems.c
+    """The gradient at each row of `w` on one device: of one problem, or of each of a batch."""
+    axis = batch_axis(problems)
+    if axis == 0 and isinstance(problems._Q, Operator):  # It takes a batch faster than by `vmap`.
+        return multiply(problems._Q, w) + problems.c
+    return jax.vmap(Problem.grad, (axis, 0))(problems, w)
 
 
 def planted(
@@ -116,10 +132,12 @@ def planted(
         >>> problems.solution.shape
         (8, 1000)
     """
-    n = check_count("n", n, minimum=2)
+    n, dtype = check_count("n", n, minimum=2, maximum=MOST), check_dtype(dtype)
+    need = _VECTORS_TO_PLANT * n * dtype.itemsize
+    check_fits(f"A problem of n = {n:,} needs", need, host_memory(), "Lower n.")
     k = max(n // 10, 1) if k is None else k
     valid = check_settings(n, k=k, condition=condition, margin=margin)
-    return _planted(key, n, k, condition, margin, valid, check_dtype(dtype))
+    return _planted(key, n, k, condition, margin, valid, dtype)
 
 
 def check_dtype(dtype: DTypeLike | None) -> Any:

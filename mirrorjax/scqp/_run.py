@@ -11,8 +11,11 @@ import optax
 from jax import Array
 
 from mirrorjax._plumbing.checks import check_count
+from mirrorjax._plumbing.memory import check_fits, host_memory
 from mirrorjax.scqp._metrics import METRICS
-from mirrorjax.scqp._problem import Problem, check_settings
+from mirrorjax.scqp._problem import MOST, Problem, check_settings
+
+_NUMBERS_PER_STEP = 8  # Its index and its metrics, which are copied once.
 
 
 class Trace(NamedTuple):
@@ -21,7 +24,7 @@ class Trace(NamedTuple):
     Attributes:
         primal_gap: (L(w) − L(w*)) / max(1, |L(w*)|).
         fw_gap: The Frank–Wolfe gap (w·g − min g) / max(1, |L(w)|).
-        iou: The Jaccard index of the planted support and the k largest weights.
+        iou: The Jaccard index of the support of w* and as many of the largest weights.
         weights: The last iterate.
 
     Examples:
@@ -62,17 +65,22 @@ def uniform(problem: Problem) -> Array:
 
 def take_step(
     optimizer: optax.GradientTransformation,
+    problem: Problem,
     w: Array,
     state: Any,
     g: Array,
-    step: Array,
-    key: Array | None,
-    snr_db: chex.Numeric | None,
+    noise: tuple[Array | None, chex.Numeric, chex.Numeric | None] = (None, 0, None),
 ) -> tuple[Array, Any]:
-    """The weights and optimizer state after one step from the clean gradient `g`."""
+    """The weights and optimizer state after one step from the clean gradient `g`.
+
+    `noise` holds a key, the step's number and the SNR.
+    """
+    value = jnp.sum(w * (g + problem.c)) / 2  # It is only computed if the optimizer reads it.
+    key, step, snr_db = noise
     if key is not None and snr_db is not None:
         g = add_noise(jax.random.fold_in(key, step), g, snr_db)
-    updates, state = optimizer.update(g, state, w)
+    update = optax.with_extra_args_support(optimizer).update
+    updates, state = update(g, state, w, value=value, grad=g, value_fn=problem.loss)
     return optax.apply_updates(w, updates), state
 
 
@@ -90,7 +98,7 @@ def run(
     Under `jit`, a metric that is not read is not computed.
 
     Args:
-        optimizer: Any optax optimizer.
+        optimizer: Any optax optimizer. It is passed `value`, `grad` and `value_fn` too.
         problem: One problem. For a batch, use `jax.vmap` or `sweep`.
         steps: The number of steps.
         key: A random key for the noise. Step t draws from `fold_in(key, t)`.
@@ -104,7 +112,10 @@ def run(
         >>> print(scqp.run(mj.dmd(1.0), problem, steps=50).iou[-1])
         1.0
     """
-    steps = check_count("steps", steps, minimum=0)
+    steps = check_count("steps", steps, minimum=0, maximum=MOST)
+    need = _NUMBERS_PER_STEP * steps * problem.c.dtype.itemsize
+    remedy = "Lower steps, or use sweep, which need not keep them."
+    check_fits(f"The metrics of {steps:,} steps need", need, host_memory() / 2, remedy)
     if snr_db is not None:
         check_settings(problem.c.shape[-1], snr_db=snr_db)
         if key is None:
@@ -116,7 +127,7 @@ def run(
     def step(carry: tuple[Array, Any], index: Array) -> tuple[Any, dict[str, Array]]:
         w, state = carry
         g = problem.grad(w)
-        return take_step(optimizer, w, state, g, index, key, snr_db), measure(w, g)
+        return take_step(optimizer, problem, w, state, g, (key, index, snr_db)), measure(w, g)
 
     start = uniform(problem)
     scan: Any = _checkpointed_scan if checkpoint and steps else jax.lax.scan

@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import signal
@@ -8,8 +9,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import xarray
 
-from mirrorjax.cli import _results, main
+from mirrorjax.cli import _files, _plot, main
 
 SAMPLE = Path(__file__).parents[1] / "stored" / "results_v1.json"
 SMALL = ["benchmark", "--size", "60", "--instances", "4", "--steps", "400", "--tol", "0.01"]
@@ -60,6 +62,14 @@ def test_table_json_plot_and_report(tmp_path, capsys):
         ("--json no/such/folder/out.json", "existing folder"),
         ("--plot figure.doc", ".png"),
         ("--size 2e9", "--memory"),
+        ("--json same.png --plot ./same.png", "is also --json"),
+        ("--json /proc/out.json", "--json: "),
+        ("--link Kaniadakis", "expected a link"),
+        ("--link Kaniadakis(", "expected a link"),
+        ("--link print(1)", "expected a link"),
+        ("--link Kaniadakis()", "kappa"),
+        ("--link Kaniadakis(7)", "kappa"),
+        ("--link Natural() --q 0.5", "not allowed with"),
         ("--nonsense", "unrecognized"),
     ],
 )
@@ -101,8 +111,67 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
     (tmp_path / "out.json").write_text("old")
     with pytest.raises(OSError, match="disk full"):
-        _results.write_atomically(tmp_path / "out.json", fail)
+        _files.write_atomically(tmp_path / "out.json", fail)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_file_keeps_its_permissions(tmp_path):
+    (tmp_path / "out.json").touch(0o600)
+    _files.write_atomically(tmp_path / "out.json", lambda path: path.write_text("new"))
+    assert (tmp_path / "out.json").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("broken", ["_main.format_results", "_results.save"])
+def test_one_output_that_fails_costs_no_other(broken, tmp_path, monkeypatch, capsys):
+    def fail(*_):
+        raise OSError("broken")
+
+    monkeypatch.setattr(f"mirrorjax.cli.{broken}", fail)
+    file, plot = tmp_path / "r.json", tmp_path / "r.png"
+    with pytest.raises(SystemExit):
+        main([*SMALL, "--methods", "eg", "--json", str(file), "--plot", str(plot)])
+    assert plot.exists() and (file.exists() or "EG" in capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_links_and_levels_of_noise_with_a_store(tmp_path, capsys):
+    def rows(*flags):
+        main([*SMALL, *flags, "--json", str(tmp_path / "r.json")])
+        return json.loads((tmp_path / "r.json").read_text())["results"]
+
+    store = ["--store", str(tmp_path / "runs")]
+    links = ["--link", "Tsallis(q=0.25)", "Chain(Tsallis(0.5), Kaniadakis(0.3))"]
+    flags = [*links, "--snr", "20", "60", *store]
+    first = rows(*flags, "--methods", "dmd")
+    assert [(r["link"], r["snr"]) for r in first] == [(x, y) for x in links[1:] for y in (20, 60)]
+    (alone,) = rows("--methods", "dmd", "--snr", "60")
+    assert first[1]["steps"] == alone["steps"]
+    assert first[1]["fw_gap"] == pytest.approx(alone["fw_gap"], rel=1e-3)
+
+    assert rows(*flags, "--methods", "eg", "dmd")[2:] == first
+    stored = xarray.open_zarr(tmp_path / "runs" / "dmd")
+    assert stored.done.all() and stored.fw_gap[1, 0, 0].values.tolist() == first[2]["fw_gap"]
+    with pytest.raises(SystemExit):
+        rows(*flags, "--methods", "geg", "--seed", "1")
+    assert "another seed" in capsys.readouterr().err and not (tmp_path / "runs" / "geg").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("qs", "rates"), [(1, 3), (3, 3), (27, 1)])
+def test_no_two_curves_of_a_panel_share_a_colour(qs, rates, tmp_path):
+    results = json.loads(SAMPLE.read_text())
+    settings = itertools.product(["geg", "dmd", "mmd"], np.linspace(0.1, 1, qs), range(rates))
+    results["results"] = [
+        results["results"][-1] | {"method": method, "q": q, "rate": 10.0**power}
+        for method, q, power in settings
+    ]
+    figure = _plot.new_figure(tmp_path / "a.png")
+    _plot.draw(figure, results, tmp_path / "a.png")
+    colours = [[str(line.get_color()) for line in axes.lines] for axes in figure.axes]
+    assert sum(len(set(panel)) for panel in colours) == 3 * len(results["results"])
+    for legend in figure.legends:
+        assert figure.bbox.count_contains(legend.get_window_extent().corners()) == 4
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 import mirrorjax as mj
 
 PACKAGE = Path(mj.__file__).parent
-LAYERS = ["links", "geometry", "optimizers", "solvers", "scqp", "cli"]
+LAYERS = ["links", "geometry", "optimizers", "solvers", "sweeps", "scqp", "cli"]
 
 
 def test_imports_point_downward():
@@ -32,7 +32,7 @@ before, loaded = dict(jax.config.values), set(sys.modules)
 import mirrorjax
 assert jax.config.values == before
 new = {name.partition(".")[0] for name in set(sys.modules) - loaded}
-assert not new & {"matplotlib", "pandas", "tqdm", "tabulate"}, new
+assert not new & {"matplotlib", "pandas", "tqdm", "tabulate", "xarray", "zarr"}, new
 jax.config.update("jax_num_cpu_devices", 3)  # Fails if a back end has been started.
 assert jax.device_count("cpu") == 3
 """
@@ -43,6 +43,14 @@ def test_to_pandas_without_pandas_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         mj.scqp.Sweep(*[None] * 8).to_pandas()
+
+
+@pytest.mark.parametrize("package", ["xarray", "zarr"])
+def test_a_sweep_without_its_extra_says_what_to_install(package, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ImportError, match=rf"pip install {package}.*\[sweep\]"):
+        mj.sweep(lambda x: x, {"x": [1.0]}, store=tmp_path / "runs")
+    assert not list(tmp_path.iterdir())
 
 
 def test_no_package_touches_anothers_underscore_members():
@@ -61,6 +69,9 @@ def test_no_package_touches_anothers_underscore_members():
             for _, node in nodes
             if isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name)
         }
+        attributes = [node for _, node in nodes if isinstance(node, ast.Attribute)]
+        assigned = [node for node in attributes if isinstance(node.ctx, ast.Store)]
+        own |= {node.attr for node in assigned if ast.unparse(node.value) == "self"}
         for file, node in nodes:
             if isinstance(node, ast.Attribute) and private(node.attr):
                 assert node.attr in own, f"{file} uses {node.attr}"

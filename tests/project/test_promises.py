@@ -45,7 +45,7 @@ def describe(value):
         return ""
     if isinstance(value, enum.EnumMeta):
         return ": " + ", ".join(f"{member.name}={member.value}" for member in value)
-    if value is mj.scqp.Problem:  # Only `planted` makes one.
+    if value is mj.scqp.Problem:  # Only `planted` and `quadratic` make one.
         return ": " + ", ".join(f.name for f in dataclasses.fields(value) if f.name[0] != "_")
     is_link = inspect.isclass(value) and issubclass(value, mj.links.Link)
     if value is mj.links.Link:
@@ -70,7 +70,8 @@ def test_released_signatures_only_gain_optional_arguments(release):
     current, argument, member = current_api(), r"\*|\w+=(None|\(-1,\)|\(\))", r"[A-Z_]+=\d+"
     for line in (STORED / release).read_text().splitlines():
         line = line.replace("memory=2147483648", "memory=None")  # None is that much on a CPU.
-        extended = re.escape(line.removesuffix(")")) + rf"(, ({argument}|{member}))*\)?"
+        named, rest = re.fullmatch(r"(.*?)(, \*\*\w+)?\)?", line).groups("")
+        extended = re.escape(named) + rf"(, ({argument}|{member}))*{re.escape(rest)}\)?"
         assert any(re.fullmatch(extended, now) for now in current), line
 
 

@@ -1,4 +1,4 @@
-"""Prints one sweep's results as JSON. With a rank as its argument, it is one of two hosts."""
+"""Prints two sweeps' results as JSON. With a rank as its argument, it is one of two hosts."""
 
 import json
 import sys
@@ -31,7 +31,9 @@ result = mj.scqp.sweep(
     q=[0.1, 0.5, 0.9],
     snr_db=60,
 )
+grid = {"factor": {"once": 1, "twice": 2}, "x": range(11)}
+for _ in range(2):  # The second call reads what the first has stored.
+    squares = mj.sweep(lambda factor, x: factor * x**2, grid, store="squares.zarr")
+arrays = result.steps, result.fw_gap, squares.value.values
 # In one write, since both hosts share the pipe.
-sys.stdout.write(
-    json.dumps([jax.device_count(), result.steps.tolist(), result.fw_gap.tolist()]) + "\n"
-)
+sys.stdout.write(json.dumps([jax.device_count(), *(x.tolist() for x in arrays)]) + "\n")

@@ -10,7 +10,9 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
@@ -24,39 +26,44 @@ CONFINED = ["unshare", "--net", "--uts", "sh", "-ec"]
 SET_UP = "ip link set lo up; hostname localhost; "
 
 
-def results(command, devices):
+def results(command, devices, folder):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
+    options = {"env": environment, "cwd": folder, "capture_output": True, "text": True}
+    done = subprocess.run(command, timeout=400, **options)
     assert done.returncode == 0, done.stderr
     return [json.loads(line) for line in done.stdout.splitlines() if line.startswith(("[1", "[4"))]
 
 
 @pytest.fixture(scope="module")
-def one_device():
-    return results(WORKER, 1)[0]
+def one_device(tmp_path_factory):
+    return results(WORKER, 1, tmp_path_factory.mktemp("one"))[0]
 
 
 def assert_same(found, expected):
     assert (found[0], expected[0]) == (4, 1)
     assert_array_equal(found[1], expected[1])
     assert_allclose(found[2], expected[2], rtol=1e-9)
+    assert_array_equal(found[3], np.outer([1, 2], np.arange(11) ** 2))
 
 
 @pytest.mark.slow
 @pytest.mark.cpu
-def test_four_devices(one_device):
-    assert_same(results(WORKER, 4)[0], one_device)
+def test_four_devices(one_device, tmp_path):
+    assert_same(results(WORKER, 4, tmp_path)[0], one_device)
 
 
 @pytest.mark.slow
 @pytest.mark.cpu
-def test_two_hosts(one_device):
+def test_two_hosts(one_device, tmp_path):
     if not shutil.which("unshare") or subprocess.run([*CONFINED, SET_UP], check=False).returncode:
         pytest.skip("needs `unshare --net --uts` and `ip`, to keep both processes on loopback")
     both = SET_UP + '"$@" 1 & other=$!; "$@" 0; wait $other'
-    first, second = results([*CONFINED, both, "sh", *WORKER], 2)
+    first, second = results([*CONFINED, both, "sh", *WORKER], 2, tmp_path)
     assert_same(first, one_device)
     assert_same(second, one_device)
+    stored = xarray.open_zarr(tmp_path / "squares.zarr")
+    assert stored.done.all()
+    assert_array_equal(stored.value, first[3])
 
 
 def steps(w):
@@ -76,11 +83,16 @@ def solvers(w):
     return batch, mj.solve_qp(lambda x: w * x, w), mj.minimize(lambda x: x @ x, w)
 
 
+def dmd_of(variant):
+    return mj.dmd(variant["learning_rate"], variant["q"])
+
+
 def sweep(w):
-    program = _chunk.Program(mj.dmd, 64, ("iou",), w.dtype, round_steps=8)
+    program = _chunk.Program(dmd_of, 64, ("iou",), w.dtype, round_steps=8)
     variants = dict.fromkeys(("q", "learning_rate", "snr_db"), w)
     wanted, limits = jnp.ones((2, len(w)), bool), _chunk.Limits(w[0], jnp.int32(10))
-    chunk, runs = _chunk.start(program, jax.random.key(0), jnp.arange(2), {}, variants, wanted)
+    key = jax.random.key(0)
+    chunk, runs = _chunk.start(program, None, key, jnp.arange(2), {}, variants, wanted)
     runs, history = _chunk.advance(program, limits, chunk, runs, jnp.arange(5))
     return _chunk.finish(program, limits, chunk, runs), history
 

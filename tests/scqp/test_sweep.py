@@ -147,12 +147,17 @@ def test_the_default_memory_comes_from_the_device(stats, budget):
         scqp.sweep(mj.eg, KEY, 10**9, 10, learning_rate=1.0, devices=[device])
 
 
+def dmd_of(variant):
+    return mj.dmd(variant["learning_rate"], variant["q"])
+
+
 @pytest.mark.slow
 def test_the_memory_estimate_covers_the_compiled_programs():
     n, dtype = 20_000, np.dtype("float32")
-    program, limits = _chunk.Program(mj.dmd, n, ("iou",), dtype, 32), _chunk.Limits(0.1, 100)
+    program = _chunk.Program(dmd_of, n, ("iou",), dtype, 32)
+    limits = _chunk.Limits(0.1, 100)
     variant = {name: np.ones(1, dtype) for name in ("q", "learning_rate", "snr_db")}
-    arguments = program, KEY, np.arange(4), {}, variant, np.ones((4, 1), bool)
+    arguments = program, None, KEY, np.arange(4), {}, variant, np.ones((4, 1), bool)
     chunk, runs = _chunk.start(*arguments)
     for lowered in (
         _chunk.start.lower(*arguments),
@@ -200,7 +205,9 @@ def test_the_support_table_is_the_same_by_the_accelerators_forms(method):
     [
         ({"q": [0.5, -1]}, ValueError, "q ≥ 0"),
         ({"q": []}, ValueError, "non-empty"),
-        ({"projection": "bregman"}, ValueError, "functools.partial"),
+        ({"projection": ["bregman"]}, ValueError, "static=.'projection'"),
+        ({"q": [[0.1, 0.2]]}, ValueError, "q must be a list of numbers"),
+        ({"snr_db": "loud"}, ValueError, "snr_db must be a number"),
         ({"qq": 1}, TypeError, "qq"),
         ({"k": 99}, ValueError, "k must be"),
         ({"history": ["loss"]}, ValueError, "fw_gap"),
