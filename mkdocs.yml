@@ -51,6 +51,7 @@ nav:
   - Mirror descent:
       - links.md
       - geometry.md
+      - sweeps.md
       - benchmark.md
       - paper.md
   - Notebooks:
@@ -62,6 +63,7 @@ nav:
       - notebooks/6_mixture_likelihood.md
       - notebooks/7_calibration.md
       - notebooks/8_games.md
+      - notebooks/9_studies.md
   - Reference:
       - api.md
       - performance.md

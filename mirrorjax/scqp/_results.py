@@ -34,7 +34,7 @@ class Sweep:
         gap_ratio: `fw_gap` over its value at the start.
         history: The metrics that were asked for, with a last axis of steps + 1. A run that has
             ended repeats its last value.
-        settings: The arguments that were the same for all runs.
+        settings: The arguments that were the same for all runs, as numbers and texts.
 
     Examples:
         >>> result = scqp.sweep(mj.eg, jax.random.key(0), 100, 5, instances=3, learning_rate=[1, 2])
@@ -118,7 +118,7 @@ def chunk_results(
 def as_sweep(layout: Layout, results: dict[str, np.ndarray]) -> Sweep:
     history = {x.removesuffix("_history"): results[x] for x in results if x not in _FINAL}
     final = {name: results[name] for name in _FINAL}
-    return Sweep(dict(layout.axes[:-1]), history=history, settings=layout.settings, **final)
+    return Sweep(dict(layout.axes[:-1]), history=history, settings=layout.attributes, **final)
 
 
 def _held(course: np.ndarray, taken: np.ndarray) -> np.ndarray:

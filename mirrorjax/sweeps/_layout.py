@@ -46,6 +46,10 @@ class Layout:
         sizes = (math.prod(x.shape) * x.dtype.itemsize for x in self.variables.values())
         return math.prod(self.shape) * sum(sizes)
 
+    @property
+    def attributes(self) -> dict[str, int | float | str]:
+        return {name: _attribute(x) for name, x in self.settings.items()}
+
     def dimensions(self, variable: Variable) -> list[str]:
         return [*(name for name, _ in self.axes), *variable.sizes]
 
@@ -57,12 +61,12 @@ class Layout:
         return xarray.Dataset(
             {name: (self.dimensions(self.variables[name]), x) for name, x in results.items()},
             dict(self.axes) | self.coordinates,
-            {name: attribute(x) for name, x in self.settings.items()}
+            self.attributes
             | {f"{package}_version": version for package, version in versions().items()},
         )
 
 
-def attribute(x: Any) -> int | float | str:
+def _attribute(x: Any) -> int | float | str:
     """A setting as a number or a text, which any file format can hold."""
     x = x.item() if isinstance(x, np.number) else x
     return x if type(x) is int or (type(x) is float and math.isfinite(x)) else label(x)

@@ -5,6 +5,7 @@ written. So a store that was cut off at any moment holds nothing that is false.
 """
 
 import os
+import re
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -32,8 +33,13 @@ class Store:
     """
 
     def __init__(self, path: str | os.PathLike[str], layout: Layout, identity: dict[str, str]):
-        if _DONE in {*layout.variables, *dict(layout.axes)}:
-            raise ValueError(f"A store keeps the name {_DONE!r} for itself. Rename yours.")
+        for name in (*layout.variables, *dict(layout.axes)):
+            # Each is a folder's name, and Zarr's own files start with a dot.
+            if name == _DONE or not re.fullmatch(r"[^./\\][^/\\]*", name):
+                raise ValueError(
+                    f"A store cannot hold the name {name!r}. Choose one that is not {_DONE!r}, "
+                    "has no slash, and does not start with a dot."
+                )
         self._path = Path(path).expanduser()
         self._layout = layout
         self._identity = {f"{name}_digest": value for name, value in identity.items()}

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ class _Scale(NamedTuple):
 _CPU = _Scale(chunks=4, runs=512, bytes=2**26)
 # Launching a step's kernels costs the same for any chunk, so a smaller one would only add time.
 _ACCELERATOR = _Scale(chunks=1, runs=2**16, bytes=math.inf)
+_BYTES: weakref.WeakKeyDictionary[Program, dict[Any, int]] = weakref.WeakKeyDictionary()
 
 
 class Vmapped:
@@ -70,10 +72,12 @@ class Vmapped:
         workers = worker_count(self._devices)
         shares = len(self._devices) * workers * scale.chunks
         most = min(math.ceil(math.prod(part) / shares), scale.runs)
+        # All chunks on a device share the data.
+        shared = sum(x.size * x.dtype.itemsize for x in map(jax.typeof, self._data))
         while True:
             shape = largest_box(part, most, range(len(part))[::-1])
             size = math.prod(shape)
-            shared, own = _memory_use(self._compiled(size, device), self._data)
+            own = self._bytes(size, device)
             room = min((self._memory - shared) / workers, scale.bytes)
             if own <= room or size == 1:
                 break
@@ -104,6 +108,14 @@ class Vmapped:
             for name, values in self._columns.items()
         ]
 
+    def _bytes(self, size: int, device: jax.Device) -> int:
+        """What a chunk of so many runs holds. Asking XLA takes milliseconds."""
+        known = _BYTES.setdefault(self._program, {})
+        if (size, device) not in known:
+            used: Any = self._compiled(size, device).memory_analysis()
+            known[size, device] = used.temp_size_in_bytes + used.output_size_in_bytes
+        return known[size, device]
+
     def _compiled(self, size: int, device: jax.Device) -> jax.stages.Compiled:
         sharding = jax.device_put(np.int32(0), device).sharding
 
@@ -120,13 +132,6 @@ class Vmapped:
 )
 def _run_all(program: Program, size: int, data: list[Array], columns: list[Array]) -> list[Array]:
     return jax.vmap(lambda point: program.outputs(*data, *point), axis_size=size)(columns)
-
-
-def _memory_use(compiled: jax.stages.Compiled, data: list[Any]) -> tuple[int, int]:
-    """The bytes of the data, which all chunks on a device share, and those of each chunk."""
-    used: Any = compiled.memory_analysis()
-    shared = sum(jax.typeof(x).size * x.dtype.itemsize for x in data)
-    return shared, used.temp_size_in_bytes + used.output_size_in_bytes
 
 
 def _trace(

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.slow
         "steps": 4,
         "solvers": 8,
         "sweep": 4,
+        "studies": 2,
         "specialists": 2,
         "mixtures": 1,
         "constraints": 4,

@@ -62,7 +62,7 @@ def test_no_package_touches_anothers_underscore_members():
             f: ast.parse(f.read_text(encoding="utf-8")) for f in (PACKAGE / package).rglob("*.py")
         }
         nodes = [(file, node) for file, tree in trees.items() for node in ast.walk(tree)]
-        own = {"_replace", "_fields", "_make"}  # Those of a named tuple are public.
+        own = {"_replace", "_fields", "_make", "_asdict"}  # Those of a named tuple are public.
         own |= {node.name for _, node in nodes if isinstance(node, ast.FunctionDef)}
         own |= {
             node.target.id

@@ -1,6 +1,7 @@
 """`scqp.quadratic`, static axes, and optimizers from elsewhere."""
 
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -145,7 +146,7 @@ def test_static_axes_and_fixed_numbers():
     named = {"natural": links.Natural(), "q": links.Tsallis(0.2)}
     rate = optax.cosine_decay_schedule(1.0, 50)
     result = swept(mj.geg, learning_rate=rate, link=named, history=["fw_gap"])
-    found = result.to_xarray()
+    found = pickle.loads(pickle.dumps(result)).to_xarray()
     assert_allclose(found.fw_gap_history.sel(link="q", step=20), expected, rtol=1e-9)
     assert (found.attrs["optimizer"], found.attrs["n"], found.attrs["tol"]) == ("geg", 60, 0)
     assert list(result.to_pandas().link) == ["natural", "q"]

@@ -130,6 +130,12 @@ def test_other_folders_and_files_are_refused(name, text, words, tmp_path):
     assert files(tmp_path) == {tmp_path / name: text.encode()}
 
 
+@pytest.mark.parametrize("name", ["done", "train/loss", ".zattrs", ""])
+def test_names_that_a_store_cannot_hold(name, tmp_path):
+    with pytest.raises(ValueError, match="cannot hold the name"):
+        mj.sweep(lambda x: {name: x}, {"x": [1]}, store=tmp_path)
+
+
 def test_the_stored_sample_opens_and_goes_on(tmp_path):
     sample = xarray.open_zarr(SAMPLE)
     assert sample.format_version == 1 and sample.done.sum() == 12
