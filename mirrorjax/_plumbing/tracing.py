@@ -82,7 +82,8 @@ class Traced:
         types = self.program.types
         inputs = [vary(x, varying(t)) for x, t in zip([*self.data, *arrays], types, strict=True)]
         mesh = next((t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes), None)
-        if mesh is None or jax.sharding.get_abstract_mesh().explicit_axes:
+        current = jax.sharding.get_abstract_mesh()
+        if mesh is None or current.explicit_axes or current.empty:
             return self.program(*inputs)
         # It was written for an explicit mesh, and is called where the compiler is in charge.
         specs = tuple(t.sharding.spec for t in types)

@@ -27,7 +27,7 @@ from mirrorjax.sweeps.internal import (
     Box,
     Grid,
     checked_devices,
-    default_memory,
+    checked_memory,
     first_local,
     make_grid,
     run_study,
@@ -109,7 +109,7 @@ def sweep(
 
     devices = checked_devices(devices)
     device = first_local(devices)
-    memory = default_memory(device) if memory is None else memory
+    memory = checked_memory(memory, device)
     size, total = _plan.run_size(n, given), math.prod(points.shape) * instances
     fit = _plan.runs_that_fit(memory, total, size, len(history) * (steps + 1), dtype.itemsize)
     study = Study(key, given, tol, steps, list(points.axes), devices, size, fit)

@@ -11,7 +11,7 @@ from mirrorjax._plumbing.extras import import_extra
 from mirrorjax._plumbing.fingerprint import digest
 from mirrorjax._plumbing.memory import check_fits, host_memory
 from mirrorjax._plumbing.sharding import without_mesh
-from mirrorjax.sweeps._devices import checked_devices, default_memory, first_local
+from mirrorjax.sweeps._devices import checked_devices, checked_memory, first_local
 from mirrorjax.sweeps._engine import run_study
 from mirrorjax.sweeps._grid import make_grid
 from mirrorjax.sweeps._layout import Layout, Variable
@@ -63,7 +63,7 @@ def sweep(
         raise TypeError(f"grid must be a dict such as {{'q': [0.1, 0.5]}}, got {grid!r}.")
     points = make_grid(grid, static)
     devices = checked_devices(devices)
-    memory = default_memory(first_local(devices)) if memory is None else memory
+    memory = checked_memory(memory, first_local(devices))
     with without_mesh():
         parts = [Vmapped(run, points, box, devices, memory) for box in points.parts()]
 

@@ -23,8 +23,12 @@ def first_local(devices: Sequence[jax.Device]) -> jax.Device:
     return local(devices)[0]
 
 
-def default_memory(device: jax.Device) -> float:
-    """Half of what the device has free, which leaves room for its libraries' workspace."""
+def checked_memory(memory: float | None, device: jax.Device) -> float:
+    """By default half of what the device has free, which leaves its libraries a workspace."""
+    if memory is not None:
+        if isinstance(memory, str) or not memory >= 0:
+            raise ValueError(f"memory must be a number of bytes, such as 2e9, got {memory!r}.")
+        return memory
     stats = device.memory_stats() or {}
     if "bytes_limit" not in stats:
         return _UNREPORTED_MEMORY

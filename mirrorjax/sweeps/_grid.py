@@ -117,10 +117,11 @@ def _as_numbers(name: str, values: Any) -> np.ndarray:
 
 
 def _labels(values: list[Any]) -> np.ndarray:
-    """Numbers label themselves, and anything else is labelled by a text."""
+    """Numbers label themselves. Other values get a text, or a position if two texts are equal."""
     if all(isinstance(x, int | float | np.number) for x in values):
         return np.array(values)
-    return np.array([label(x) for x in values])
+    texts = [label(x) for x in values]
+    return np.array(texts) if len(set(texts)) == len(texts) else np.arange(len(texts))
 
 
 def label(x: Any) -> str:

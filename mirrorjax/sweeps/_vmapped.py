@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing.cache import BoundedJit, signature
-from mirrorjax._plumbing.checks import is_traced
 from mirrorjax._plumbing.fingerprint import contents
 from mirrorjax._plumbing.inputs import narrowed
 from mirrorjax._plumbing.memory import check_fits
@@ -51,12 +50,10 @@ class Vmapped:
         self._grid = grid
         self._devices = devices
         self._memory = memory
-        self._columns = {name: narrowed(grid.traced[name].values) for name in sorted(grid.traced)}
+        self._columns = {name: _column(name, grid.traced[name]) for name in sorted(grid.traced)}
         traced, self.outputs = _trace(run, grid.traced, grid.fixed | grid.static_values(box))
         self._program = Program(traced, order=0)
         self._data = list(traced.consts)
-        if is_traced(self._data):
-            raise TypeError("run reads a traced value, but a sweep runs from Python. Use jax.vmap.")
 
     def identity(self) -> tuple[Any, Any]:
         """What it computes, and from which data."""
@@ -157,6 +154,16 @@ def _trace(
             raise not_traceable(blamed, error) from error
         raise
     return traced, {name: outputs[name] for name in names}  # JAX has sorted them.
+
+
+def _column(name: str, axis: Axis) -> Any:
+    values = narrowed(axis.values)
+    if isinstance(values, np.ndarray) and values.dtype.kind != axis.values.dtype.kind:
+        raise ValueError(
+            f"{name} holds integers that int32 cannot. Pass them as floats or as an array of "
+            "uint32, or enable jax_enable_x64."
+        )
+    return values
 
 
 def _type(axis: Axis) -> jax.ShapeDtypeStruct:

@@ -76,11 +76,14 @@ def states_by_map_params():
 
 def a_sweep_under_a_mesh():
     def sweep():
-        return mj.scqp.sweep(mj.dmd, jax.random.key(0), 50, 20, instances=5, learning_rate=1.0)
+        own, key = mj.scqp.quadratic(jnp.eye(3), jnp.arange(3.0) / 5), jax.random.key(0)
+        results = [mj.scqp.sweep(mj.dmd, key, n, 5, learning_rate=[0.1, 0.2]) for n in (50, own)]
+        losses = mj.sweep(lambda x: own.loss(x * own.solution), {"x": [1.0, 2.0]}).value
+        return [*(result.fw_gap[:, 0] for result in results), losses]
 
     with jax.set_mesh(MESH):
         found = sweep()
-    assert_allclose(found.fw_gap, sweep().fw_gap)
+    assert_allclose(found, sweep(), rtol=1e-5)
 
 
 def sharded_nnx_param():

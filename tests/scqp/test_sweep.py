@@ -213,6 +213,7 @@ def test_the_support_table_is_the_same_by_the_accelerators_forms(method):
         ({"history": ["loss"]}, ValueError, "fw_gap"),
         ({"tol": -1}, ValueError, "tol"),
         ({"devices": []}, ValueError, "devices must"),
+        ({"memory": "2GB"}, ValueError, "number of bytes"),
         ({"memory": 100}, MemoryError, "One run needs"),
         ({"instances": 10**12}, MemoryError, "The results need"),
     ],

@@ -105,6 +105,19 @@ def test_changed_data_is_seen_and_compiles_nothing(compilations):
     assert_array_equal(mj.sweep(run, {"x": [1.0, 2.0]}).value, [36, 144])
 
 
+@pytest.mark.usefixtures("default_jax")
+def test_large_seeds_are_not_rounded():
+    seeds = [2**31 + 1, 2**31 + 2]
+    with pytest.raises(ValueError, match="seed holds integers"):
+        mj.sweep(lambda seed: seed % 2, {"seed": seeds})
+    assert_array_equal(mj.sweep(lambda seed: seed % 2, {"seed": np.uint32(seeds)}).value, [1, 0])
+
+
+def test_values_that_look_alike_are_labelled_by_position():
+    found = mj.sweep(lambda f: f(), {"f": [lambda: 5, lambda: 7]}, static=["f"])
+    assert found.value.sel(f=1) == 7
+
+
 def test_an_empty_grid_is_one_run():
     assert mj.sweep(lambda: 3.0, {}).value == 3
 
