@@ -17,7 +17,6 @@ _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 # Python functions that are new in every trace. A jaxpr beside each says what it computes.
 _PYTHON_PARAMETERS = {
     **dict.fromkeys(_CUSTOM_RULES, ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")),
-    "custom_vmap_call": ("rule",),
     "reduce": ("computation",),
 }
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")

@@ -37,6 +37,7 @@ def _(problem: Quadratic, w: Array, g: Array) -> Array:
 
 
 @functools.singledispatch
+@jax.jit  # Its batching rule would be new in each trace, so a sweep of runs would compile anew.
 def fw_gap(problem: Problem, w: Array, g: Array) -> Array:
     """The Frank–Wolfe gap w·g − min g, over max(1, |L(w)|)."""
     mean, least = reduce_together([w * g], [g])

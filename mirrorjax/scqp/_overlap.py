@@ -9,6 +9,7 @@ from mirrorjax._plumbing.control import where_needed, while_loop
 _DIGIT_BITS = 4  # A pass over the weights finds this many bits of the k-th largest.
 
 
+@jax.jit  # Its batching rules would be new in each trace, so a sweep of runs would compile anew.
 def overlap(w: Array, support: Array) -> tuple[Array, Array]:
     """The size k of the support, and how many of the k largest weights lie in it.
 

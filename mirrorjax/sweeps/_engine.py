@@ -71,9 +71,10 @@ def run_study(
         stack.enter_context(without_mesh())  # Each device runs programs of its own.
         if progress is None:
             progress = stack.enter_context(progress_bar(done.size)).update
-        block = hosts.least(parts[0].chunks().shape)
-        if store is not None:
-            block = _opened(store, block, hosts)
+        if store is None:
+            block = hosts.least(parts[0].chunks().shape)
+        else:
+            block = _opened(store, parts[0], hosts)
             done = store.done()
 
         for part, blocks in zip(parts, _shares(parts, block, hosts), strict=True):
@@ -97,11 +98,13 @@ def progress_bar(total: int) -> "tqdm":
     return tqdm(total=total, unit="run", miniters=0, disable=hidden, leave=False)
 
 
-def _opened(store: Store, block: Shape, hosts: Hosts) -> Shape:
-    """The first host makes the store, and then all open it."""
-    if hosts.rank == 0:
-        store.create(block)
-    hosts.wait()
+def _opened(store: Store, part: Part, hosts: Hosts) -> Shape:
+    """The shape of its blocks. The first host makes a new store, once all have found none."""
+    if not store.exists():
+        block = hosts.least(part.chunks().shape)
+        if hosts.rank == 0:
+            store.create(block)
+        hosts.wait()
     return store.open()
 
 

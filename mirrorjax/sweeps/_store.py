@@ -46,14 +46,16 @@ class Store:
         self._arrays: dict[str, Any] = {}
         _check(self._path, self._identity)
 
+    def exists(self) -> bool:
+        return not _is_free(self._path)
+
     def create(self, block: Shape) -> None:
-        """Unless it exists. Each of its files will hold a box of runs of this shape."""
-        if _is_free(self._path):
-            _create(self._path, lambda folder: self._lay_out(folder, block))
+        """Each of its files will hold a box of runs of this shape."""
+        _create(self._path, lambda folder: self._lay_out(folder, block))
 
     def open(self) -> Shape:
         """Returns the shape of its blocks."""
-        if _is_free(self._path):
+        if not self.exists():
             raise ValueError(f"store {self._path} must be a folder that all hosts share.")
         group = _zarr().open_group(self._path, mode="r+", zarr_format=_ZARR_FORMAT)
         self._arrays = {name: group[name] for name in (*self._layout.variables, _DONE)}

@@ -13,7 +13,7 @@ from jax import Array
 
 from mirrorjax._plumbing.cache import BoundedJit, signature
 from mirrorjax._plumbing.fingerprint import contents
-from mirrorjax._plumbing.inputs import narrowed
+from mirrorjax._plumbing.inputs import ARRAYS, narrowed
 from mirrorjax._plumbing.memory import check_fits
 from mirrorjax._plumbing.tracing import Program
 from mirrorjax.sweeps._boxes import Box, Shape, largest_box, shape_of
@@ -184,9 +184,7 @@ def _named(result: Any) -> dict[str, Array]:
 
 
 def _is_result(name: Any, x: Any) -> bool:
-    if not isinstance(name, str) or not isinstance(
-        x, Array | np.ndarray | np.generic | int | float
-    ):
+    if not isinstance(name, str) or not isinstance(x, (*ARRAYS, int, float)):
         return False
     return not jnp.issubdtype(jnp.result_type(x), jax.dtypes.extended)  # As a random key is.
 

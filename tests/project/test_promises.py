@@ -180,6 +180,12 @@ def test_stored_game_resumes():
     assert_allclose(jnp.concatenate(found), stored["step 15"], atol=1e-5)
 
 
+def test_stored_result_file_with_links_and_levels_of_noise_opens(capsys):
+    assert main(["report", str(STORED / "results_v2.json")]) == 0
+    rows = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert "DMD Kaniadakis(0.4) 1 40 2/2 1 +/- 0 1.0e-02 2.2e-02 0.333" in rows
+
+
 def test_stored_result_file_opens(tmp_path, capsys):
     assert main(["report", str(STORED / "results_v1.json"), "--plot", str(tmp_path / "a.svg")]) == 0
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("DMD"))

@@ -105,6 +105,18 @@ def test_changed_data_is_seen_and_compiles_nothing(compilations):
     assert_array_equal(mj.sweep(run, {"x": [1.0, 2.0]}).value, [36, 144])
 
 
+@pytest.mark.slow
+def test_a_second_sweep_of_the_benchmarks_runs_compiles_nothing(compilations):
+    def run(q):
+        return mj.scqp.run(mj.dmd(1.0, q), mj.scqp.planted(jax.random.key(0), 100), 5)
+
+    first = mj.sweep(run, {"q": [0.1, 0.2]})
+    with compilations() as seen:
+        again = mj.sweep(run, {"q": [0.2, 0.3]})
+    assert not seen
+    assert_array_equal(again.fw_gap.sel(q=0.2), first.fw_gap.sel(q=0.2))
+
+
 @pytest.mark.usefixtures("default_jax")
 def test_large_seeds_are_not_rounded():
     seeds = [2**31 + 1, 2**31 + 2]
