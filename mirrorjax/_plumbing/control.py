@@ -62,14 +62,26 @@ def skipped_on_cpu(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    """Repeats `step` while any instance is `going`; the others must be left unchanged by it."""
+def while_loop(
+    going: Callable[[T], Array], step: Callable[[T], T], start: T, unasked: int = 0
+) -> T:
+    """Repeats `step` while any instance is `going`; the others must be left unchanged by it.
+
+    An accelerator takes `unasked` steps before it first asks.
+    """
     axes = varying_axes(start, lambda: step(start))
-    return jax.lax.while_loop(
-        lambda state: any_instance(going(state)),
-        lambda state: vary(step(state), axes),
-        vary(start, axes),
-    )
+
+    def advance(state: T) -> T:
+        return vary(step(state), axes)
+
+    def counting(state: T) -> T:
+        return jax.lax.fori_loop(0, unasked, lambda _, x: advance(x), state)
+
+    state = vary(start, axes)
+    if unasked:
+        step = jax.jit(step)  # Both loops share one trace.
+        state = jax.lax.platform_dependent(state, cpu=lambda x: x, default=counting)
+    return jax.lax.while_loop(lambda state: any_instance(going(state)), advance, state)
 
 
 def counted_loop(
@@ -95,9 +107,11 @@ def counted_loop(
     return jax.lax.platform_dependent(vary(start, axes), cpu=stopping_early, default=counting)
 
 
-def packed_while_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+def packed_while_loop(
+    going: Callable[[T], Array], step: Callable[[T], T], start: T, unasked: int = 0
+) -> T:
     """`while_loop`, with its state `Packed`."""
-    end = while_loop(lambda p: going(p.tree), lambda p: pack(step(p.tree)), pack(start))
+    end = while_loop(lambda p: going(p.tree), lambda p: pack(step(p.tree)), pack(start), unasked)
     return end.tree
 
 

@@ -31,9 +31,25 @@ def dot(x: Array, y: Array) -> Array:
 def total(x: Array, axes: tuple[int, ...]) -> Array:
     """The sum over these axes, which are kept."""
     size = math.prod(x.shape[a] for a in axes)
-    if isinstance(size, int) and _UNSPLIT < size <= _SHORT and x.dtype.kind == "f":
+    if isinstance(size, int) and _UNSPLIT < size <= _SHORT and x.dtype.kind == "f" and _local(x):
         return jnp.expand_dims(reduce_together([x], axes=axes)[0], axes)
     return jnp.sum(x, axes, keepdims=True)
+
+
+def _local(x: Array) -> bool:
+    """Whether `x` is unlikely to be sharded. A reduction of several operands would gather it."""
+    return x.ndim == 1 or jax.device_count() == 1
+
+
+def reduce_slices(
+    axes: tuple[int, ...], sums: Sequence[Array] = (), minima: Sequence[Array] = ()
+) -> list[Array]:
+    """`reduce_together` with the axes kept. Many long slices are quicker by plain reductions."""
+    first = [*sums, *minima][0]
+    size = math.prod(first.shape[a] for a in axes)
+    if first.ndim == 1 or (isinstance(size, int) and size <= _UNSPLIT and _local(first)):
+        return [jnp.expand_dims(x, axes) for x in reduce_together(sums, minima, axes)]
+    return [jnp.expand_dims(x, axes) for x in _one_by_one([*sums], [*minima], axes)]
 
 
 def reduce_together(

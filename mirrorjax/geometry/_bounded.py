@@ -9,12 +9,15 @@ from jax import Array
 
 from mirrorjax._plumbing import fused
 from mirrorjax._plumbing.checks import nan_unless
-from mirrorjax._plumbing.control import where_needed, while_loop
-from mirrorjax._plumbing.fused import ratio, reduce_together
-from mirrorjax.geometry._level import Elementwise, find_level
+from mirrorjax._plumbing.control import skipped_on_cpu, while_loop
+from mirrorjax._plumbing.fused import ratio, reduce_slices, reduce_together
+from mirrorjax.geometry._level import NOISE_ULPS, find_level
+from mirrorjax.geometry._shift import Path, with_derivative
 from mirrorjax.geometry._slices import Axes
 
 _ULPS_IN_A_SUM = 8  # How far rounding can take a sum of weights from its total.
+_SEARCH_ULPS = 4  # No looser, since the size of a domain can be far above that of its weights.
+_USUAL_PASSES = 16  # With caps the sum is not convex, and some passes are bisections.
 
 
 @jax.tree_util.register_dataclass
@@ -80,7 +83,7 @@ class Bounded:
         guess = (self.sum(y) - self.total) / math.prod(y.shape[a] for a in self.axes)
         # A projection brings points closer, so this bounds its size however loose the bounds are.
         size = abs(self.total) + self._rough_sum(abs(y) + abs(self.clip(jnp.zeros_like(y))))
-        x = shift_into_bounds(self, lambda u: u, jnp.ones_like, lambda x: x, y, guess, size)
+        x = shift_into_bounds(self, Path(lambda u: u, jnp.ones_like, lambda x: x), y, guess, size)
         # At a vertex the search ends on a kink, a rounding error away from some bound.
         rounding = _ULPS_IN_A_SUM * float(jnp.finfo(x.dtype).eps) * abs(x)
         vertex = self._rough_sum(self.margin(x) - rounding) <= 0
@@ -143,52 +146,62 @@ class Bounded:
 
 
 def shift_into_bounds(
-    domain: Bounded,
-    step: Elementwise,
-    mobility: Elementwise,
-    reach: Elementwise,
-    u: Array,
-    guess: Array,
-    size: Array | float = math.inf,
+    domain: Bounded, path: Path, u: Array, guess: Array, size: Array | float = math.inf
 ) -> Array:
-    """`step(u − λ)`, clipped, for the λ at which it lies in `domain`. NaN if there is none.
+    """`path.step(u − λ)`, clipped, for the λ at which it lies in `domain`. NaN if there is none.
 
     The sum is right to rounding at the size of the domain, or at `size` if that is less.
     """
     fixed, axes, eps = jax.lax.stop_gradient(domain), domain.axes, float(jnp.finfo(u.dtype).eps)
 
     def weights(level: Array) -> Array:
-        return domain.clip(step(u - level))
+        return domain.clip(path.step(u - level))
 
-    def slopes(x: Array) -> Array:
-        return jnp.where((x > fixed.lower) & (x < fixed.upper), mobility(x), 0)
+    def if_free(x: Array, value: Array) -> Array:
+        return jnp.where((x > fixed.lower) & (x < fixed.upper), value, 0)
+
+    def measure(level: Array) -> tuple[Array, Array]:
+        x, mobility = path.trial(u - level)
+        mass, slope = reduce_slices(axes, [fixed.clip(x), if_free(x, mobility)])
+        excess = mass - fixed.total
+        if path.power is None:
+            return excess, slope
+        (free_mass,) = reduce_slices(axes, [if_free(x, x - fixed.origin)])
+        return excess, path.straightened(slope, free_mass, free_mass - excess)
 
     # At the lower end every weight that can move is at its cap. At the upper end none is above
     # its place in a point of the domain.
     full, spread = (
-        jax.lax.stop_gradient(u - reach(x)) for x in (fixed.lower + fixed.width, fixed.interior(u))
+        jax.lax.stop_gradient(u - path.reach(x))
+        for x in (fixed.lower + fixed.width, fixed.interior(u))
     )
     ends = [jnp.where((fixed.width > 0) & jnp.isfinite(x), x, jnp.inf) for x in (full, -spread)]
-    low, high = (
-        jnp.expand_dims(jnp.where(x < jnp.inf, x, 0), axes) for x in reduce_together((), ends, axes)
-    )
+    low, high = (jnp.where(x < jnp.inf, x, 0) for x in reduce_slices(axes, minima=ends))
     size = jnp.minimum(jax.lax.stop_gradient(size), fixed.mass + fixed.sum(abs(fixed.lower)))
-    level, end = find_level(weights, slopes, domain.total, size, guess, low, -high, axes)
+    level, end = with_derivative(
+        lambda level: jnp.sum(weights(level), axes, keepdims=True) - domain.total,
+        lambda guess: find_level(measure, guess, (low, -high), size, _SEARCH_ULPS, _USUAL_PASSES),
+        guess,
+    )
     x = weights(level)
 
     # The sum is off by a rounding error, which the free weights take up.
     found = jax.lax.stop_gradient(x)
     error = fixed.sum(found) - fixed.total
-    shift = jnp.where(abs(error) <= 256 * eps * size, ratio(error, end.slope), 0)
-    exact = fixed.clip(found - jnp.where(shift != 0, slopes(found) * shift, 0))
+    shift = jnp.where(abs(error) <= NOISE_ULPS * eps * size, ratio(error, end.slope), 0)
+    exact = fixed.clip(
+        found - jnp.where(shift != 0, if_free(found, path.mobility(found)) * shift, 0)
+    )
     excess = fixed.sum(exact) - fixed.total
+    missed = ~(abs(excess) <= 6 * eps * size)
 
     def towards_other_end() -> Array:
-        other = jax.lax.stop_gradient(weights(jnp.where(excess > 0, end.high, end.low)))
+        other_level = jnp.where(excess > 0, end.bracket.high, end.bracket.low)
+        other = jax.lax.stop_gradient(weights(other_level))
         reaches = abs(fixed.sum(other - exact)) >= abs(excess) - 1024 * eps * size
         way = abs(other - exact)
-        return nan_unless(reaches, fixed.clip(exact - way * ratio(excess, fixed.sum(way))))
+        between = fixed.clip(exact - way * ratio(excess, fixed.sum(way)))
+        return jnp.where(missed, nan_unless(reaches, between), exact)
 
     # Where λ is so large that the next float overshoots, the answer lies between the two.
-    exact = where_needed(~(abs(excess) <= 6 * eps * size), towards_other_end, exact)
-    return exact + (x - found)  # The difference is 0, and carries the derivative.
+    return skipped_on_cpu(missed, towards_other_end, exact) + (x - found)  # 0, with x's derivative.

@@ -13,7 +13,7 @@ from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.fused import reduce_together
 from mirrorjax.geometry._bounded import Bounded
 from mirrorjax.geometry._checks import resolution
-from mirrorjax.geometry._euclidean import euclidean_projection
+from mirrorjax.geometry._entmax import euclidean_projection
 from mirrorjax.geometry._region import Box, OpenSimplex, Region, fields
 from mirrorjax.geometry._slices import Axes
 from mirrorjax.geometry._unbounded import Open, Rectangle

@@ -15,7 +15,7 @@ from mirrorjax._plumbing.fused import ratio
 from mirrorjax.geometry._bounded import shift_into_bounds
 from mirrorjax.geometry._domain import Domain, Standard
 from mirrorjax.geometry._entmax import entmax_step
-from mirrorjax.geometry._level import Elementwise, shift_onto_simplex
+from mirrorjax.geometry._shift import Path, shift_onto_simplex
 from mirrorjax.geometry._unbounded import Open, Rectangle
 from mirrorjax.links import Dual, Tsallis
 from mirrorjax.links.internal import MirrorMap
@@ -97,13 +97,12 @@ class Setup:
             return domain.project(y)
         closed = domain.holding(y) if isinstance(domain, Open) else domain
         fixed, start = jax.lax.stop_gradient((self, w))
-        return dataclasses.replace(self, domain=closed).shifted(
+        path = Path(
             lambda u: closed.clip(w + self._stretched(u)),
             lambda x: fixed._stretched(jnp.ones_like(x)),
             lambda x: fixed._shrunk(x - start),
-            start,
-            u,
         )
+        return dataclasses.replace(self, domain=closed).shifted(path, start, u)
 
     def exact_step(self, w: Array, u: Array, near: Array | None = None) -> Array:
         """The mirror step f⁻¹(f(w) + u) followed by the Bregman projection.
@@ -123,15 +122,24 @@ class Setup:
         if self.entmax and isinstance(self.domain, Standard) and w.ndim == 1:
             q = self.f.link.q if isinstance(self.f.link, Tsallis) else 1.0
             return entmax_step(w, u, jnp.asarray(q, w.dtype))
-        fixed, start = jax.lax.stop_gradient((self, w))
-        height, before = self.height(w), fixed.f.forward(fixed.height(start))
-        return self.shifted(
-            lambda u: self.domain.origin + translate(self.f, height, self._stretched(u)),
-            fixed.mobility,
-            lambda x: fixed._shrunk(fixed.f.forward(x - fixed.domain.origin) - before),
-            start,
-            u,
-            near,
+        return self.shifted(self.path(self.height(w)), jax.lax.stop_gradient(w), u, near)
+
+    def path(self, height: Array) -> Path:
+        """Where the mirror step takes the weights of this `height`."""
+        fixed, start = jax.lax.stop_gradient((self, height))
+        before, quick = fixed.f.forward(start), fixed.f.path(start)
+
+        def shortcut(u: Array) -> tuple[Array, Array]:
+            assert quick is not None
+            new, mobility = quick(fixed._stretched(u))
+            return fixed.domain.origin + new, fixed._stretched(mobility)
+
+        return Path(
+            step=lambda u: self.domain.origin + translate(self.f, height, self._stretched(u)),
+            mobility=fixed.mobility,
+            reach=lambda x: fixed._shrunk(fixed.f.forward(x - fixed.domain.origin) - before),
+            power=fixed.f.power(height.dtype),
+            shortcut=None if quick is None else shortcut,
         )
 
     def anchored(self, x: Array) -> tuple[Array, Array]:
@@ -163,26 +171,18 @@ class Setup:
         w = jnp.where(remote, domain.origin + anchor, jnp.where(below < 0, domain.origin, x))
         return nan_unless(valid, w), nan_unless(valid, jnp.where(remote, u, below))
 
-    def shifted(
-        self,
-        step: Elementwise,
-        mobility: Elementwise,
-        reach: Elementwise,
-        w: Array,
-        u: Array,
-        near: Array | None = None,
-    ) -> Array:
-        """`step(u − λ)` for the λ that puts it in the domain, as in `shift_onto_simplex`."""
+    def shifted(self, path: Path, w: Array, u: Array, near: Array | None = None) -> Array:
+        """`path.step(u − λ)` for the λ that puts it in the domain. The path starts at `w`."""
         domain, rest = self.domain, u
         if near is not None:
             w = jax.lax.stop_gradient(near)
-            rest = jnp.where(domain.margin(w) > 0, u - reach(w), 0)
+            rest = jnp.where(domain.margin(w) > 0, u - path.reach(w), 0)
         # To first order, λ is the mean of the update weighted by how freely each weight moves.
-        free = jnp.where(domain.margin(w) > 0, mobility(w), 0)
+        free = jnp.where(domain.margin(w) > 0, path.mobility(w), 0)
         guess = ratio(domain.sum(free * rest), domain.sum(free))
         if isinstance(domain, Standard):
-            return shift_onto_simplex(step, mobility, reach, u, guess, domain.axes)
-        return shift_into_bounds(domain, step, mobility, reach, u, guess)
+            return shift_onto_simplex(path, u, guess, domain.axes)
+        return shift_into_bounds(domain, path, u, guess)
 
     def lasting_step(self, w: Array, u: Array) -> Array:
         """`exact_step`, for a method that must be able to bring any weight back.

@@ -1,6 +1,6 @@
 """What the other packages of mirrorjax use of this one. It may change in any release."""
 
-from mirrorjax.geometry._bounded import Bounded
+from mirrorjax.geometry._bounded import Bounded, shift_into_bounds
 from mirrorjax.geometry._checks import (
     FREE_PARAMETER,
     axes_for,
@@ -19,7 +19,7 @@ from mirrorjax.geometry._constraint import (
     positional_labels,
 )
 from mirrorjax.geometry._domain import Domain, Standard, resolve_domain
-from mirrorjax.geometry._euclidean import project_from
+from mirrorjax.geometry._entmax import thresholded
 from mirrorjax.geometry._product import (
     Feasible,
     Product,
@@ -42,6 +42,7 @@ from mirrorjax.geometry._region import (
 )
 from mirrorjax.geometry._rows import Block, Limits, applied
 from mirrorjax.geometry._scaling import Scaling
+from mirrorjax.geometry._shift import Path, shift_onto_simplex
 from mirrorjax.geometry._slices import Axes, Axis, check_axis, dot, on_simplex, resolve_axes
 from mirrorjax.geometry._step import Projection, Setup, grown, translate_with_fallback
 from mirrorjax.geometry._unbounded import Open, Rectangle

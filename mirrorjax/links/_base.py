@@ -16,6 +16,11 @@ from mirrorjax.links._pytree import Parameterized, elementwise
 from mirrorjax.links._quadrature import integrate
 
 
+def _deep(dtype: Any) -> Array:
+    """The logarithm of a weight so small that an integral down to 0 may stop there."""
+    return jnp.asarray(math.log(jnp.finfo(dtype).eps) * 4, dtype)
+
+
 class Link(Parameterized):
     """A group logarithm f(w) = G(ln w), the mirror map of a descent method.
 
@@ -148,16 +153,25 @@ class Link(Parameterized):
         return jnp.where(w == 0, at_zero, safe / self._slope(log(safe)))
 
     def _potential(self, w: Array) -> Array:
-        # At w = 0 the integral stops at a small weight and goes on as the local power law.
-        edge = jnp.asarray(math.log(jnp.finfo(w.dtype).eps) * 4, w.dtype)
+        edge = _deep(w.dtype)
         t = jnp.where(w == 0, edge, jnp.log(jnp.where(w == 0, 1, w)))
         body = t * integrate(lambda s: self.G(s * t) * jnp.exp(s * t), w.dtype, panels=8)
-        edge = jnp.where(w == 0, edge, -1e-3)
-        value = self.G(edge)
-        power = 1 + self._slope(edge) / value
-        converges = power > 8 * float(jnp.finfo(w.dtype).eps)
-        tail = -value * jnp.exp(edge) / jnp.where(converges, power, 1)
-        return body + jnp.where(w == 0, jnp.where(converges, tail, jnp.inf), 0)
+        return body - jnp.where(w == 0, self._tail(jnp.where(w == 0, edge, -1e-3)), 0)
+
+    def _area(self, w: Array) -> Array:
+        """∫₀ʷ f. Unlike a difference of potentials, it keeps its digits for a small w."""
+        t = jnp.log(jnp.where(w == 0, 1, w))
+        edge = jnp.minimum(t, _deep(w.dtype))
+        span = t - edge
+        body = integrate(lambda s: self.G(t - s * span) * jnp.exp(t - s * span), w.dtype, panels=4)
+        return jnp.where(w == 0, 0, span * body + self._tail(edge))
+
+    def _tail(self, t: Array) -> Array:
+        """∫ f from 0 to a tiny weight eᵗ, with f continued as its power law there."""
+        value = self.G(t)
+        power = 1 + self._slope(t) / value
+        converges = power > 8 * float(jnp.finfo(t.dtype).eps)
+        return jnp.where(converges, value * jnp.exp(t) / jnp.where(converges, power, 1), -jnp.inf)
 
     def _closed_form(self) -> bool:
         return type(self).G_inverse is not Link.G_inverse

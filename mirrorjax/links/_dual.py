@@ -56,6 +56,9 @@ class Dual(Link):
     def _potential(self, w: Array) -> Array:
         return (w - 1) * integrate(lambda s: self._forward(1 + s * (w - 1)), w.dtype, panels=4)
 
+    def _area(self, w: Array) -> Array:
+        return w * integrate(lambda s: self._forward(s * w), w.dtype, panels=2)
+
     def _translate_dual(self, w: Array, u: Array) -> tuple[Array, Array]:
         """max(log_G(z), 0) for z = exp_G(w) + u, and z / exp_G(w) − 1.
 

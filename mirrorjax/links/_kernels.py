@@ -63,6 +63,19 @@ def exp2(x: Array) -> Array:
     return power * series(x - whole, lambda k: math.log(2) ** k / math.factorial(k), 0.5)
 
 
+def power(y: Array, y_minus_one: Array, exponent: Array) -> Array:
+    """max(y, 0) to a power. Near 1 it keeps the digits of `y_minus_one`. It has no derivative."""
+
+    def on_cpu() -> Array:
+        return exp2(exponent * _at_the_ends(y, logarithm(y, y_minus_one, base=2)))
+
+    def plain() -> Array:
+        value = jnp.where(y > 0.5, jnp.log1p(y_minus_one), jnp.log(y))
+        return jnp.exp(exponent * _at_the_ends(y, value))
+
+    return jax.lax.platform_dependent(cpu=on_cpu, default=plain)
+
+
 def _at_the_ends(y: Array, value: Array) -> Array:
     """The logarithm of any y, given a `value` that holds if y is positive and finite."""
     return jnp.where((y > 0) & (y < jnp.inf), value, jnp.where(y <= 0, -jnp.inf, y))

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from mirrorjax.links._base import Link
 from mirrorjax.links._dual import Dual
-from mirrorjax.links._shortcuts import dmd_step, geg_step
+from mirrorjax.links._shortcuts import dmd_step, geg_path, geg_step
 from mirrorjax.links._tsallis import Tsallis
 
 
@@ -44,6 +44,10 @@ class MirrorMap:
     def potential(self, w: Array) -> Array:
         return self.link._potential(w)
 
+    def area(self, w: Array) -> Array:
+        """∫₀ʷ f: the potential, with its zero at w = 0."""
+        return self.link._area(w)
+
     def slope(self, t: Array) -> Array:
         """G′(t)."""
         return self.link._slope(t)
@@ -68,6 +72,16 @@ class MirrorMap:
             link, step = link.link, dmd_step
         # A user's subclass of Tsallis may be another function.
         return functools.partial(step, link._power) if type(link) is Tsallis else None
+
+    def path(self, w: Array) -> Callable[[Array], tuple[Array, Array]] | None:
+        """u ↦ f⁻¹(f(w) + u) and its mobility, if there is a quick way to try many u."""
+        return geg_path(self.link._power, w) if type(self.link) is Tsallis else None
+
+    def power(self, dtype: DTypeLike) -> Array:
+        """The a for which f is most like wᵃ from e⁻² to 1: for Tsallis's link, 1 − q."""
+        if type(self.link) is Tsallis:
+            return self.link._power
+        return jnp.log(self.slope(jnp.zeros((), dtype)) / self.slope(jnp.full((), -2, dtype))) / 2
 
     def finite_at_zero(self, dtype: DTypeLike) -> Any:
         """Whether f(0) is finite, so that a finite step can reach 0 and leave it."""

@@ -31,6 +31,9 @@ class Natural(Link):
     def _potential(self, w: Array) -> Array:
         return w * jnp.log(jnp.where(w == 0, 1, w)) - (w - 1)
 
+    def _area(self, w: Array) -> Array:
+        return w * (jnp.log(jnp.where(w == 0, 1, w)) - 1)
+
     def _translate(self, w: Array, u: Array) -> tuple[Array, Array]:
         return w, u
 

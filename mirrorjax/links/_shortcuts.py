@@ -1,7 +1,6 @@
-"""The paper's two steps with the Tsallis link, in forms that are quick but do not always hold.
+"""Quick forms of steps with the Tsallis link. None is meant to be differentiated.
 
-Each returns ∞ for an entry that needs the general form. Neither is meant to be differentiated.
-Throughout, a = 1 − q.
+The paper's two steps return ∞ for an entry that needs the general form. Throughout, a = 1 − q.
 """
 
 import math
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax.links._kernels import exp2, logarithm, polynomial
+from mirrorjax.links._kernels import exp2, logarithm, polynomial, power
 
 _RADIUS = 1 / 16  # Of the series. Each term gains four bits, so that float32 needs six.
 
@@ -39,7 +38,7 @@ def geg_step(a: Array, w: Array, u: Array) -> Array:
     # A CPU overlaps the work on several entries only if each is short. So every logarithm and
     # exponential gets a kernel of its own, which nearly halves the time.
     stage = jax.lax.optimization_barrier
-    a = jnp.where(a == 0, -(float(jnp.finfo(w.dtype).eps) ** 2), a)  # As good as the limit.
+    a = _off_zero(a)
     positive = w > 0
 
     exponent = stage(jnp.where(positive, -a * logarithm(w, base=2), 0))
@@ -49,3 +48,25 @@ def geg_step(a: Array, w: Array, u: Array) -> Array:
     rise = jnp.where(positive, change, change - 1)
     growth = stage(jnp.where(factor > 0, logarithm(factor, rise, base=2), -jnp.inf) * (1 / a))
     return jnp.where(positive, w, jnp.where(a > 0, 1, jnp.inf)) * exp2(growth)
+
+
+def geg_path(a: Array, w: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """u ↦ GEG's step and its derivative in u. It takes the power of w once for all u."""
+    a, eps = _off_zero(a), float(jnp.finfo(w.dtype).eps)
+    slope = power(w, w - 1, -a)
+
+    def step(u: Array) -> tuple[Array, Array]:
+        change = a * u * slope
+        kept = abs(change) < 1 / eps  # Elsewhere wᵃ is 0, or is lost beside a·u.
+        factor = jnp.where(kept, 1 + change, a * u)
+        # Two half steps reach from the smallest weight to the largest without overflow.
+        half = power(factor, jnp.where(kept, change, factor - 1), 0.5 / a)
+        new = jnp.where(kept, w, 1) * half * half
+        return new, new * jnp.where(kept, slope, 1) / factor
+
+    return step
+
+
+def _off_zero(a: Array) -> Array:
+    """For a = 0, a number that is as good as the limit."""
+    return jnp.where(a == 0, -(float(jnp.finfo(a.dtype).eps) ** 2), a)

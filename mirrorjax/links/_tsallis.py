@@ -72,6 +72,10 @@ class Tsallis(Link):
         at_zero = jnp.where(a > -1, 1 / jnp.where(a > -1, 1 + a, 1), jnp.inf)
         return jnp.where(w == 0, at_zero, inside / divisor)
 
+    def _area(self, w: Array) -> Array:
+        a, t = self._power, log(jnp.where(w == 0, 1, w))
+        return jnp.where(w == 0, 0, jnp.where(a > -1, w * (self.G(t) - 1) / (1 + a), -jnp.inf))
+
     def _translate(self, w: Array, u: Array) -> tuple[Array, Array]:
         # With a = 1 − q the new weight is (wᵃ + a·u)^(1/a) = w · exp_q(u / wᵃ). The second form
         # holds through a = 0. Where wᵃ is 0, or so small that u / wᵃ could overflow, it is dropped.

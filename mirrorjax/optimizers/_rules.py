@@ -11,6 +11,7 @@ from mirrorjax._plumbing.fused import ratio, reduce_together
 from mirrorjax._plumbing.shortcut import with_shortcut
 from mirrorjax.geometry.internal import (
     Domain,
+    Path,
     Rectangle,
     Setup,
     Standard,
@@ -50,7 +51,7 @@ def centred(domain: Domain, w: Array, g: Array, movable: Array) -> tuple[Array, 
     return above, jnp.where(domain.sum(margin) > 0, mean, between)
 
 
-def _largest_update(w: Array) -> float:
+def largest_update(w: Array) -> float:
     return float(jnp.finfo(w.dtype).max) ** 0.8
 
 
@@ -59,7 +60,7 @@ def _update(domain: Domain, w: Array, g: Array, rate: Array, movable: Array) -> 
     # The rate is NaN if it or q is invalid, so this test changes no result. But if either is
     # vmapped, it keeps XLA from a GPU kernel of 16 simplices that takes 20 s to compile.
     above, mean = centred(domain, w, g, movable & (rate == rate))
-    largest = _largest_update(w)
+    largest = largest_update(w)
     capped = rate * mean > largest
     rate = jnp.where(capped, largest / jnp.where(capped, mean, 1), rate)
     return jnp.clip(4 * rate * (mean - above), -4 * largest, 4 * largest)
@@ -80,7 +81,7 @@ def _unnormalized(base: Array, growth: Array) -> Array:
 
 
 def _rescale(domain: Domain, new: Array, valid: Array) -> Array:
-    cap = 16 * _largest_update(new)
+    cap = 16 * largest_update(new)
     new = nan_unless(valid, jnp.where(new > cap, cap, new))
     total = domain.sum(new)
     scale = jax.lax.stop_gradient(1 / total)  # Keeps the derivative of the quotient in range.
@@ -103,7 +104,7 @@ def _quick_rule(setup: Setup, w: Array, g: Array, rate: Array) -> tuple[Array, A
     u = _update(domain, w, g, rate, (w > 0) | f.finite_at_zero(w.dtype))
     new = jnp.where(jnp.isfinite(g) & (w >= 0), f.shortcut(w, u), jnp.inf)
     total = domain.sum(new)
-    holds = (total > _LEAST_TOTAL) & (total < _largest_update(w))
+    holds = (total > _LEAST_TOTAL) & (total < largest_update(w))
     return setup.kept_alive(w, new * (1 / total)), holds
 
 
@@ -145,5 +146,6 @@ def mirrorless_rule(setup: Setup, w: Array, g: Array, rate: Array) -> Array:
     if setup.projection == "rescale":
         return _rescale(domain, step(u), valid)
     fixed, start = jax.lax.stop_gradient((mobility, w))
-    new = setup.shifted(step, lambda _: fixed, lambda x: ratio(x - start, fixed, jnp.inf), start, u)
+    path = Path(step, lambda _: fixed, lambda x: ratio(x - start, fixed, jnp.inf))
+    new = setup.shifted(path, start, u)
     return nan_unless(jnp.all(valid, domain.axes, keepdims=True), new)

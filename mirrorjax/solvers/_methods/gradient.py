@@ -14,7 +14,7 @@ from jax import Array
 
 from mirrorjax._plumbing.control import computed_once
 from mirrorjax._plumbing.fused import ratio, reduce_together
-from mirrorjax.geometry.internal import Setup, Standard, each_part, project_from
+from mirrorjax.geometry.internal import Setup, Standard, each_part, thresholded
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
 from mirrorjax.solvers._methods import Findings, Proposal
 from mirrorjax.solvers._points import SMALL_RESIDUAL, Point, Secant
@@ -107,4 +107,4 @@ def _moved(problem: Problem, descent: Descent, w: Array, u: Array) -> Array:
         return domain.project(w + u)
     # As u has mean 0, the projection's level is near 0. A long step needs it nearer the top.
     top = -reduce_together(minima=[-u])[0]
-    return project_from(w + (u - top), jnp.maximum(-top, -1), (0,))
+    return thresholded(w + (u - top), jnp.maximum(-top, -1)[None], False, (0,))
