@@ -1,6 +1,6 @@
 """Mirror descent for JAX: optax optimizers and certified solvers on the simplex."""
 
-from mirrorjax import geometry, links, scqp
+from mirrorjax import geometry, links, nn, scqp
 from mirrorjax._version import __version__
 from mirrorjax.geometry.internal import Box, Constraint, Simplex
 from mirrorjax.optimizers import (
@@ -8,6 +8,7 @@ from mirrorjax.optimizers import (
     adaptive,
     center_gradients,
     dmd,
+    dual_averaging,
     eg,
     geg,
     mirror_step,
@@ -29,6 +30,7 @@ __all__ = [
     "adaptive",
     "center_gradients",
     "dmd",
+    "dual_averaging",
     "eg",
     "geg",
     "geometry",
@@ -37,6 +39,7 @@ __all__ = [
     "minimize",
     "mirror_step",
     "mmd",
+    "nn",
     "optimistic",
     "scqp",
     "solve_qp",

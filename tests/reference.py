@@ -179,3 +179,24 @@ def game_value(A, lower=0.0, cap=1.0):
     rows = np.c_[A.T, -np.ones(n), -np.eye(n)], np.zeros(n), [np.arange(m + 1 + n) < m], [1]
     bounds = [(lower, None)] * m + [(None, None)] + [(0, None)] * n
     return scipy.optimize.linprog(cost, *rows, bounds).fun
+
+
+def entmax(z, q, lower=0.0, upper=np.inf, total=1.0):
+    """Along the last axis, by bisection in extended precision. It takes no row that is all −∞."""
+    z = np.asarray(z, np.longdouble)
+    a, kept = 1 - np.longdouble(q), z > -np.inf
+    # The logits beside the level must stay exact, and under caps that is far from the largest.
+    z = z - np.median(np.where(kept, z, z.max(-1, keepdims=True)), -1, keepdims=True)
+
+    def weights(level):
+        with np.errstate(all="ignore"):
+            y = z - level
+            w = np.exp(np.log1p(np.maximum(a * y, -1)) / a if a else y)
+        return np.where(kept, np.clip(w, lower, upper), 0)
+
+    low, high = (np.full_like(z[..., :1], x) for x in (-1e7, 1e7))
+    for _ in range(90):
+        middle = (low + high) / 2
+        above = weights(middle).sum(-1, keepdims=True) > total
+        low, high = np.where(above, middle, low), np.where(above, high, middle)
+    return weights(high).astype(float)

@@ -3,6 +3,7 @@
 from mirrorjax.optimizers._adaptive import adaptive
 from mirrorjax.optimizers._alias import dmd, eg, geg, mirror_step, mmd
 from mirrorjax.optimizers._centering import center_gradients
+from mirrorjax.optimizers._dual_averaging import dual_averaging
 from mirrorjax.optimizers._method import MirrorState
 from mirrorjax.optimizers._optimistic import optimistic
 from mirrorjax.optimizers._spectral import spectral
@@ -12,6 +13,7 @@ __all__ = [
     "adaptive",
     "center_gradients",
     "dmd",
+    "dual_averaging",
     "eg",
     "geg",
     "mirror_step",

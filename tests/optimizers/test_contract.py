@@ -39,6 +39,14 @@ def adaptive(learning_rate, q=0.25, axis=(-1,)):
     return mj.adaptive(learning_rate, q, axis=axis)
 
 
+def dual_averaging(learning_rate, q=0.25, axis=(-1,)):
+    return mj.dual_averaging(learning_rate, q, axis=axis)
+
+
+def adahedge(learning_rate, q=None, axis=(-1,)):
+    return mj.dual_averaging(axis=axis)
+
+
 def slow(make, **options):
     make = functools.partial(make, **options) if options else make
     return pytest.param(make, marks=pytest.mark.slow)
@@ -52,7 +60,8 @@ OPTIMIZERS |= {
 OPTIMIZERS |= {"spectral": picking, "spectral_q": slow(spectral)}
 OPTIMIZERS |= {"adaptive": slow(adaptive), "optimistic": slow(optimistic)}
 OPTIMIZERS |= {"geg_capped": slow(mj.geg, domain=mj.Simplex(upper=1.0))}
-FINDS_ITS_RATE = picking, spectral, adaptive, optimistic
+OPTIMIZERS |= {"dual_averaging": slow(dual_averaging), "adahedge": slow(adahedge)}
+FINDS_ITS_RATE = adahedge, picking, spectral, adaptive, optimistic
 pytestmark = pytest.mark.parametrize("make", list(OPTIMIZERS.values()), ids=OPTIMIZERS)
 
 START = np.array([0.125, 0.25, 0.125, 0.5])
@@ -93,7 +102,7 @@ def test_vmap_over_rate_and_q_flags_only_the_bad_instance(make):
     assert_allclose(
         batch[:3], [compiled(make)(*map(float, x)) for x in zip(rates[:3], qs, strict=False)]
     )
-    assert make is picking or np.isnan(batch[3]).all()  # That one reads neither.
+    assert make in (picking, adahedge) or np.isnan(batch[3]).all()  # Those read neither.
 
 
 def test_a_new_q_does_not_recompile(make, compilations):

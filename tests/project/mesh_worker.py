@@ -27,6 +27,7 @@ OPTIMIZERS = [
     mj.spectral(),
     mj.adaptive(),
     mj.optimistic(),
+    mj.dual_averaging(),
 ]
 
 
@@ -63,6 +64,32 @@ def optimizers():
     apart = jax.jit(jax.vmap(steps))(UNIFORM.reshape(4, 2, 8), TARGETS.reshape(4, 2, 8))
     found = jax.jit(mapped)(put(UNIFORM, "x"), put(TARGETS, "x"))
     assert_allclose(found, np.reshape(apart, (-1, 8, 8)), atol=1e-12)
+
+
+def entmax_gathers_nothing():
+    z = np.random.default_rng(0).normal(size=(512, 128))
+
+    def layers(z):
+        capped = mj.nn.entmax(z, 1, domain=mj.Simplex(upper=0.1))
+        loss = jax.grad(lambda z: mj.nn.entmax_loss(z, z[:, 0].astype(int) ** 2, 0.25).sum())
+        return (
+            mj.nn.entmax(z),
+            jax.grad(lambda z: jnp.sum(mj.nn.entmax(z, 0.25) ** 2))(z),
+            loss(z),
+            capped,
+        )
+
+    expected = jax.jit(layers)(z)
+    automatic = jax.make_mesh((4,), ("x",), axis_types=(AxisType.Auto,))
+    for mesh, spec in ((MESH, P("x", None)), (automatic, P(None, "x"))):
+        with jax.set_mesh(mesh):
+            split = jax.device_put(z, NamedSharding(mesh, spec))
+            compiled = jax.jit(layers).lower(split).compile()
+            assert "all-gather" not in compiled.as_text()
+            assert all(x.sharding.spec == spec for x in compiled(split))
+            assert_allclose(compiled(split), expected, atol=1e-12)
+    mapped = jax.shard_map(layers, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    assert_allclose(jax.jit(mapped)(put(z, "x")), expected, atol=1e-12)
 
 
 def states_by_map_params():

@@ -12,11 +12,13 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_and_plots(path, tmp_path):
+def test_notebook_runs_and_plots(path, tmp_path, request):
     import nbclient
     import nbformat
     from jupyter_client import KernelManager
 
+    if "MIRRORJAX_DATA" in path.read_text(encoding="utf-8"):
+        request.getfixturevalue("data")
     # Over local sockets in a temporary folder, so that it opens no port.
     kernel = KernelManager(kernel_name="python3", transport="ipc", ip=str(tmp_path / "kernel"))
     client = nbclient.NotebookClient(nbformat.read(path, 4), km=kernel, timeout=600)

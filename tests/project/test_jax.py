@@ -145,6 +145,7 @@ def test_a_custom_vjp_whose_forward_rule_calls_the_function():
     "check",
     [
         "optimizers",
+        "entmax_gathers_nothing",
         "states_by_map_params",
         "a_sweep_under_a_mesh",
         "sharded_nnx_param",

@@ -24,7 +24,7 @@ STORED = Path(__file__).parents[1] / "stored"
 
 
 def public_objects():
-    for module in (mj, mj.links, mj.geometry, mj.scqp):
+    for module in (mj, mj.links, mj.geometry, mj.nn, mj.scqp):
         for name in module.__all__:
             value = getattr(module, name)
             if callable(value):
@@ -178,6 +178,16 @@ def test_stored_game_resumes():
     start = restored(stored["step 10"], optimizer, (jnp.full(2, 1 / 2), jnp.full(3, 1 / 3)))
     found = jax.lax.fori_loop(0, 5, step, start)[0]
     assert_allclose(jnp.concatenate(found), stored["step 15"], atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("default_jax")
+@pytest.mark.parametrize("rate", [0.5, None])
+def test_stored_dual_averaging_resumes(rate):
+    stored = json.loads((STORED / "checkpoint_v1_dual_averaging.json").read_text())[str(rate)]
+    optimizer = mj.dual_averaging(rate)
+    start = restored(stored["step 5"], optimizer, {"w": jnp.full(3, 1 / 3)})
+    assert_allclose(five_steps(optimizer, *start)[0]["w"], stored["step 10"], rtol=1e-5)
 
 
 def test_stored_result_file_with_links_and_levels_of_noise_opens(capsys):
