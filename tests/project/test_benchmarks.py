@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
     {
         "accelerator": 4,
         "steps": 4,
+        "entmax": 4,
         "solvers": 8,
         "sweep": 4,
         "studies": 2,
