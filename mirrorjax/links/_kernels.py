@@ -67,7 +67,8 @@ def power(y: Array, y_minus_one: Array, exponent: Array) -> Array:
     """max(y, 0) to a power. Near 1 it keeps the digits of `y_minus_one`. It has no derivative."""
 
     def on_cpu() -> Array:
-        return exp2(exponent * _at_the_ends(y, logarithm(y, y_minus_one, base=2)))
+        stage = jax.lax.optimization_barrier  # As two short kernels it takes half the time.
+        return stage(exp2(stage(exponent * _at_the_ends(y, logarithm(y, y_minus_one, base=2)))))
 
     def plain() -> Array:
         value = jnp.where(y > 0.5, jnp.log1p(y_minus_one), jnp.log(y))
