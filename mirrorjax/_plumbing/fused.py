@@ -17,6 +17,7 @@ from jax import Array
 
 from mirrorjax._plumbing.sharding import vary, varying_axes
 
+IN_CACHE = 2**15  # Entries. A few arrays of this size fit in a core's own cache.
 _UNSPLIT = 32  # XLA makes two kernels of any longer sum.
 _SHORT = 256  # Up to this length, fewer kernels gain more than vector instructions do.
 _LONGEST_FLOAT32 = 4096  # Beyond this, float32 needs the accuracy of XLA's summation tree.
@@ -44,12 +45,18 @@ def _local(x: Array) -> bool:
 def reduce_slices(
     axes: tuple[int, ...], sums: Sequence[Array] = (), minima: Sequence[Array] = ()
 ) -> list[Array]:
-    """`reduce_together` with the axes kept. Many long slices are quicker by plain reductions."""
+    """`reduce_together` with the axes kept, unless plain reductions suit these arrays better."""
     first = [*sums, *minima][0]
-    size = math.prod(first.shape[a] for a in axes)
-    if first.ndim == 1 or (isinstance(size, int) and size <= _UNSPLIT and _local(first)):
+    if _local(first) and not _suits_library(first, axes):
         return [jnp.expand_dims(x, axes) for x in reduce_together(sums, minima, axes)]
     return [jnp.expand_dims(x, axes) for x in _one_by_one([*sums], [*minima], axes)]
+
+
+def _suits_library(x: Array, axes: tuple[int, ...]) -> bool:
+    """XLA hands plain reductions to a library, which wins on rows of float32 that are in cache."""
+    if x.ndim == 1 or x.dtype != jnp.float32 or not isinstance(x.size, int):
+        return False
+    return x.size <= IN_CACHE and math.prod(x.shape[a] for a in axes) > _UNSPLIT
 
 
 def reduce_together(

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._plumbing.fused import IN_CACHE
 from mirrorjax.geometry.internal import Axes
-
-_BLOCK = 2**15  # Entries. Fewer spend their time launching kernels, and more leave the cache.
 
 
 def by_blocks(function: Callable[..., Array], z: Array, others: Any, axes: Axes) -> Array:
@@ -23,7 +22,7 @@ def by_blocks(function: Callable[..., Array], z: Array, others: Any, axes: Axes)
     possible = jax.device_count() == 1 and all(isinstance(size, int) for size in z.shape)
     if not possible or axes != tuple(range(len(batch), z.ndim)):
         return function(z, others)
-    rows, width = math.prod(batch), max(_BLOCK // math.prod(z.shape[len(batch) :]), 1)
+    rows, width = math.prod(batch), max(IN_CACHE // math.prod(z.shape[len(batch) :]), 1)
     if rows <= width:
         return function(z, others)
 
