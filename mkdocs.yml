@@ -45,6 +45,7 @@ nav:
       - optimizers.md
       - constraints.md
       - games.md
+      - entmax.md
       - jax.md
       - gpu.md
       - migrating.md
@@ -64,6 +65,8 @@ nav:
       - notebooks/7_calibration.md
       - notebooks/8_games.md
       - notebooks/9_studies.md
+      - notebooks/10_attention.md
+      - notebooks/11_online_portfolio.md
   - Reference:
       - api.md
       - performance.md
