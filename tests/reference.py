@@ -122,6 +122,14 @@ def cases(names, quick=("natural", "tsallis", "euler")):
     return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
+def link_and_formula(name):
+    """A family's example, or a dual link for "dual"; and its mirror map as a plain function."""
+    if name == "dual":
+        return links.Dual(links.Tsallis(0.25)), lambda w: (1 + 0.75 * w) ** (4 / 3)
+    family = FAMILIES[name]
+    return family.link, lambda w: family.log(w, *family.example)
+
+
 def evaluate(function, *arrays):
     """`function` in mpmath at every broadcast element of the arrays."""
     each = np.frompyfunc(lambda *x: float(function(*map(mp.mpf, x))), len(arrays), 1)

@@ -66,13 +66,7 @@ def test_a_negative_q_gives_the_weights_of_nearby_logits(q, dtype, rng):
 @slow
 @pytest.mark.parametrize("name", [*reference.PRIMAL, "dual"])
 def test_any_link_meets_the_conditions_for_an_optimum(name, rng):
-    family = reference.FAMILIES.get(name)
-    link = family.link if family else links.Dual(links.Tsallis(0.25))
-    log = (
-        (lambda w: family.log(w, *family.example))
-        if family
-        else lambda w: (1 + 0.75 * w) ** (4 / 3)
-    )
+    link, log = reference.link_and_formula(name)
     z = np.append(rng.normal(size=9), -np.inf).astype("float32")
     w = np.asarray(entmax(z, link=link), float)
     assert w[-1] == 0 and abs(w.sum() - 1) < 1e-6

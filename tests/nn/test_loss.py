@@ -40,13 +40,7 @@ def test_float32_keeps_its_digits_on_a_vocabulary(link, rng):
 @slow
 @pytest.mark.parametrize("name", ["natural", "tsallis", "kaniadakis", "chain", "stretched", "dual"])
 def test_any_link_gives_the_definition(name):
-    family = reference.FAMILIES.get(name)
-    link = family.link if family else links.Dual(links.Tsallis(0.25))
-    log = (
-        (lambda w: family.log(w, *family.example))
-        if family
-        else lambda w: (1 + 0.75 * w) ** (4 / 3)
-    )
+    link, log = reference.link_and_formula(name)
     z, y = LOGITS[0], SOFT[0]
     w = np.asarray(entmax(z, link=link))
     with mp.workdps(20):
