@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
@@ -21,6 +22,17 @@ def explicit_mesh(tree: Any) -> AbstractMesh | None:
 def without_mesh() -> AbstractContextManager[Any]:
     """Within this, no mesh is in force. JAX 0.8 lacks `set_mesh(None)`."""
     return jax.set_mesh(Mesh(np.empty((), object), ()))
+
+
+def off_mesh(x: jax.Array) -> jax.Array:
+    """`x` with a type that names no mesh, which the results of a program for one device need.
+
+    JAX has no such cast. But a call that was traced for plain types gives its result one.
+    """
+    if not jax.typeof(x).sharding.mesh.explicit_axes:
+        return x
+    copy = jax.make_jaxpr(jax.jit(jnp.copy))(jax.ShapeDtypeStruct(x.shape, x.dtype))
+    return jax.core.eval_jaxpr(copy.jaxpr, [], x)[0]
 
 
 def spec_of(x: Any) -> PartitionSpec:

@@ -21,7 +21,7 @@ from jax.extend import core
 
 from mirrorjax._plumbing.fingerprint import ORDER, digest, fingerprint, primitives
 from mirrorjax._plumbing.inputs import ARRAYS, as_array, is_pandas, narrowed
-from mirrorjax._plumbing.sharding import vary, varying
+from mirrorjax._plumbing.sharding import explicit_mesh, off_mesh, vary, varying
 
 _IMMUTABLE = (int, str, bytes, complex, enum.Enum, types.NoneType)
 
@@ -49,7 +49,10 @@ class Program:
 
     def outputs(self, *inputs: Array) -> list[Array]:
         split = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])
+        results = jax.core.eval_jaxpr(self.jaxpr, inputs[:split], *inputs[split:])
+        if jax.sharding.get_abstract_mesh().empty and explicit_mesh(inputs) is None:
+            return list(map(off_mesh, results))  # Its inner calls recall the mesh of their trace.
+        return results
 
     def digest(self) -> str:
         return digest(self._key)

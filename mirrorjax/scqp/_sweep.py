@@ -166,7 +166,7 @@ def _checked_problems(
                 f"instances is {instances}, but the batch holds {len(problem.c)}. Leave it out."
             )
         instances = len(problem.c)
-        problem = jax.device_get(problem)  # Each chunk takes its own to its device.
+    problem = jax.device_get(problem)  # Off any mesh, for each chunk to take to its device.
     return problem, problem.c.shape[-1], instances, check_dtype(problem.c.dtype)
 
 

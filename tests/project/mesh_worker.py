@@ -103,10 +103,12 @@ def states_by_map_params():
 
 def a_sweep_under_a_mesh():
     def sweep():
-        own, key = mj.scqp.quadratic(jnp.eye(3), jnp.arange(3.0) / 5), jax.random.key(0)
-        results = [mj.scqp.sweep(mj.dmd, key, n, 5, learning_rate=[0.1, 0.2]) for n in (50, own)]
-        losses = mj.sweep(lambda x: own.loss(x * own.solution), {"x": [1.0, 2.0]}).value
-        return [*(result.fw_gap[:, 0] for result in results), losses]
+        key, Q, c = jax.random.key(0), jnp.eye(3), jnp.arange(3.0) / 5
+        own = [mj.scqp.quadratic(form, c) for form in (Q, jax.jit(lambda w: Q @ w))]
+        own.append(mj.scqp.planted(key, 20))
+        results = [mj.scqp.sweep(mj.dmd, key, n, 5, learning_rate=[0.1, 0.2]) for n in (50, *own)]
+        losses = mj.sweep(lambda x: sum(p.loss(x * p.solution) for p in own), {"x": [1.0, 2.0]})
+        return [*(result.fw_gap[:, 0] for result in results), losses.value]
 
     with jax.set_mesh(MESH):
         found = sweep()
