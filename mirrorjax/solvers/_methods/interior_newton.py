@@ -47,7 +47,7 @@ _NEGLIGIBLE = 0.01  # The share of a quantity that is not worth another step.
 _ENDGAME = 1e3  # Crossovers begin with Σ s·z this many times above the goal, or below the gap.
 _LAG = 10  # A crossover whose gap is this many times the iterate's has guessed wrong.
 _PATIENCE = 3  # Steps in a row without progress, before it comes to rest.
-_SAMPLES = 3  # Of the value's rounding error.
+_SAMPLES = 6  # Of the value's rounding error. Three all fall short of it once in a hundred solves.
 _MOST_STEPS = 200  # In one turn.
 _FARTHEST = 1e3  # Radii that a step may go where no bound stops it.
 
