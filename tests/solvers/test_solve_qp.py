@@ -107,7 +107,7 @@ def test_a_large_batch_widens_the_faces_that_fill(rng, n, upper):
 @pytest.mark.slow
 def test_the_program_for_accelerators_solves_a_batch(rng, monkeypatch):
     """No other test has 21 weights, so nothing here was traced for a CPU."""
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
     targets = rng.normal(size=(128, 21)) * np.geomspace(1e-3, 1, 128)[:, None]
 
     def solve(target):
