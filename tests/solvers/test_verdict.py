@@ -25,7 +25,7 @@ def test_a_stiff_penalty_in_raw_units(data, dtype):
         lambda w: jnp.sum(w * jnp.log(w)) + 500 * jnp.sum((w @ Z) ** 2),
         np.full(429, 1 / 429, dtype),
     )
-    assert solution.converged or (dtype == np.float32 and "penalty" in solution.message)
+    assert solution.converged or (dtype == np.float32 and "stiff penalty" in solution.message)
     if solution.converged:
         effect = treated.re78.mean() - np.asarray(solution.weights, float) @ controls.re78
         assert_allclose([solution.value, effect], [-5.721, 853], rtol=2e-3)
