@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import while_loop
+from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.tracing import full_precision
 
 T = TypeVar("T")
 
 _ACCELERATOR_NUMBERS = 2**26  # In one array of a block: 256 MiB, and work for all of its cores.
+_LEAST_BLOCKS = 4  # Into which an accelerator splits a batch of which only some need the work.
 
 
 def in_blocks(
@@ -76,15 +77,18 @@ def _by_platform(compute: Callable[[int], T], on_cpu: int, elsewhere: int) -> T:
     )
 
 
-def only_where(function: Callable[[Any, T], T], width: int) -> Callable[[Array, Any, T], T]:
-    """(mask, data, state) ↦ `function(data, state)`, which must change nothing unless `mask`.
+def only_where(
+    function: Callable[[Any, T], T], width: int, footprint: int
+) -> Callable[[Array, Any, T], T]:
+    """(mask, data, state) ↦ `function(data, state)` where the mask holds, and else `state`.
 
-    On a CPU, a `vmap` of it gathers the instances that the mask marks, `width` at a time. So a few
-    hard instances in a large batch cost no more than themselves.
+    A `vmap` of it gathers the instances that the mask marks into blocks, as `in_blocks` has them.
+    So a few hard instances in a large batch cost no more than their blocks.
     """
+    function = jax.jit(function)  # Every enclosing loop runs the rule again. They share one trace.
 
-    def masked(_mask: Array, data: Any, state: T) -> T:
-        return function(data, state)
+    def masked(mask: Array, data: Any, state: T) -> T:
+        return where_needed(mask, lambda: function(data, state), state)
 
     gathering = jax.custom_batching.custom_vmap(masked)
 
@@ -95,29 +99,31 @@ def only_where(function: Callable[[Any, T], T], width: int) -> Callable[[Array, 
             return x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
 
         mask, state = spread(mapped[0], mask), jax.tree.map(spread, mapped[2], state)
-        whole = jax.vmap(masked, (0, _in_axes(mapped)[1], 0))
+        data_axes = _in_axes(mapped)[1]
 
-        def block(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
-            first, queue, state = carry
-            rows = jax.lax.dynamic_slice_in_dim(queue, first, width)
+        def block(rows: Array, state: T) -> T:
             # A spare row is past the end. It repeats the block's first instance, and is dropped.
-            taken = jnp.where(rows < size, rows, rows[0])
+            taken = jnp.where(rows < size, rows, rows[0]) if len(rows) > 1 else rows[0]
             part = jax.tree.map(lambda m, x: x[taken] if m else x, mapped[1], data)
-            new = whole(rows < size, part, jax.tree.map(lambda x: x[taken], state))
-            state = jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), state, new)
-            return first + width, queue, state
+            run = jax.vmap(function, (data_axes, 0)) if taken.ndim else function
+            new = run(part, jax.tree.map(lambda x: x[taken], state))
+            return jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop"), state, new)
 
-        def blockwise() -> T:
+        def blockwise(width: int) -> T:
             (queue,) = jnp.nonzero(mask, size=size + width, fill_value=size)
             count = jnp.sum(mask, dtype=jnp.int32)
-            return while_loop(lambda c: c[0] < count, block, (jnp.int32(0), queue, state))[2]
 
-        if jax.export.is_symbolic_dim(size) or size <= width:
-            result = whole(mask, data, state)
+            def next_block(carry: tuple[Array, T]) -> tuple[Array, T]:
+                rows = jax.lax.dynamic_slice_in_dim(queue, carry[0], width)
+                return carry[0] + width, block(rows, carry[1])
+
+            return while_loop(lambda carry: carry[0] < count, next_block, (jnp.int32(0), state))[1]
+
+        if jax.export.is_symbolic_dim(size):
+            result = jax.vmap(masked, (0, data_axes, 0))(mask, data, state)
         else:
-            result = jax.lax.platform_dependent(
-                cpu=blockwise, default=lambda: whole(mask, data, state)
-            )
+            wide = max(min(_ACCELERATOR_NUMBERS // footprint, -(-size // _LEAST_BLOCKS)), width)
+            result = _by_platform(blockwise, min(width, size), min(wide, size))
         return result, jax.tree.map(lambda _: True, result)
 
     return gathering

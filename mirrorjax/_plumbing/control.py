@@ -5,6 +5,7 @@ host and waits. There it is often quicker to do the work than to ask whether it 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -105,6 +106,18 @@ def counted_loop(
         return jax.lax.fori_loop(0, steps, lambda _, x: vary(step(x), axes), state, unroll=unroll)
 
     return jax.lax.platform_dependent(vary(start, axes), cpu=stopping_early, default=counting)
+
+
+def strided(step: Callable[[T], T], stride: int) -> Callable[[T], T]:
+    """The body of a loop: one step on a CPU, and on an accelerator this many before it asks."""
+
+    def body(state: T) -> T:
+        axes = varying_axes(state, lambda: step(state))
+        once = jax.jit(lambda x: vary(step(x), axes))  # Both platforms share one trace.
+        counting = functools.partial(jax.lax.fori_loop, 0, stride, lambda _, x: once(x))
+        return jax.lax.platform_dependent(vary(state, axes), cpu=once, default=counting)
+
+    return step if stride == 1 else body
 
 
 def packed_while_loop(

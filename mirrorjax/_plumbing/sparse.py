@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing.inputs import unwrapped
@@ -33,6 +34,13 @@ class Sparse:
         coo = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         coo = coo.update_layout(n_batch=0, n_dense=0).reshape(-1, coo.shape[-1])
         return cls(coo.data, coo.indices[:, 0], coo.indices[:, 1], coo.shape)
+
+    def toarray(self) -> np.ndarray:
+        """The dense matrix in float64, on the host."""
+        dense = np.zeros(self.shape)
+        stored = (self.rows < self.shape[0]) & (self.columns < self.shape[1])  # BCOO may be padded.
+        np.add.at(dense, (self.rows[stored], self.columns[stored]), self.data[stored])
+        return dense
 
     def times(self, x: Array) -> Array:
         """The product with a vector."""

@@ -11,9 +11,10 @@ from mirrorjax._plumbing import fused
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.control import skipped_on_cpu, while_loop
 from mirrorjax._plumbing.fused import ratio, reduce_slices, reduce_together
+from mirrorjax._plumbing.sharding import vary, varying_axes
 from mirrorjax.geometry._level import NOISE_ULPS, find_level
 from mirrorjax.geometry._shift import Path, with_derivative
-from mirrorjax.geometry._slices import Axes
+from mirrorjax.geometry._slices import Axes, as_slices
 
 _ULPS_IN_A_SUM = 8  # How far rounding can take a sum of weights from its total.
 _SEARCH_ULPS = 4  # No looser, since the size of a domain can be far above that of its weights.
@@ -105,12 +106,24 @@ class Bounded:
         return self.clip(w - share * ratio(excess, self.sum(share)))
 
     def multiplier(self, g: Array) -> Array:
-        """The cheapest weights are filled to their caps. This is the price of the last one.
+        """The cheapest weights are filled to their caps. This is the price of the last one."""
+        fixed, g = jax.lax.stop_gradient((self, g))
+        g = vary(g, varying_axes((fixed, g), tuple))
+        return jax.lax.platform_dependent(g, cpu=fixed._by_bisection, default=fixed._by_sorting)
 
-        It is a weighted quantile, found by bisection. Each pass moves an end of the bracket onto
-        an entry of g, so a cluster of close prices costs no more passes than a spread of them.
+    def _by_sorting(self, g: Array) -> Array:
+        priced = (self.width > 0) | (self.sum(self.width) == 0)
+        slices = [as_slices(x, self.axes) for x in (g, self.width, priced)]
+        prices, widths, priced = jax.lax.sort(slices, num_keys=1)
+        short = jnp.cumsum(widths, 1) < self.mass.reshape(-1, 1)
+        highest = jnp.max(jnp.where(priced, prices, -jnp.inf), 1, keepdims=True)
+        return jnp.min(jnp.where(priced & ~short, prices, highest), 1).reshape(self.total.shape)
+
+    def _by_bisection(self, g: Array) -> Array:
+        """A CPU sorts slowly. Each pass here moves an end of the bracket onto an entry of g, so a
+        cluster of close prices costs no more passes than a spread of them.
         """
-        g, width, mass = jax.lax.stop_gradient((g, self.width, self.mass))
+        width, mass = self.width, self.mass
         priced = (width > 0) | (self.sum(width) == 0)
 
         def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -25,8 +25,8 @@ from mirrorjax.geometry._domain import Domain, Standard, resolve_domain
 from mirrorjax.geometry._dual_newton import Result, Verdict, calibrate
 from mirrorjax.geometry._linear import linear_rows
 from mirrorjax.geometry._region import Region
-from mirrorjax.geometry._rows import Block, Limits, as_slices, from_slices
-from mirrorjax.geometry._slices import Axes
+from mirrorjax.geometry._rows import Block, Limits
+from mirrorjax.geometry._slices import Axes, as_slices, from_slices
 from mirrorjax.geometry._step import Setup
 from mirrorjax.links import Link, Natural, Tsallis
 from mirrorjax.links.internal import MirrorMap

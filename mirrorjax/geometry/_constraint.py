@@ -31,7 +31,7 @@ _FIELDS = ("fun", *UNBOUNDED)
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
-    """The condition lower ≤ fun(w) ≤ upper. Pass one, or a sequence of them, as `constraints=`.
+    """The condition lower ≤ fun(w) ≤ upper. Pass one, a list or a dict of them as `constraints=`.
 
     It is a pytree, so its fields can be traced, vmapped and differentiated.
 
@@ -75,7 +75,7 @@ class Constraint:
             vars(self)[name] = as_array(name, bound)
 
 
-Constraints = Constraint | Sequence[Constraint]
+Constraints = Constraint | Sequence[Constraint] | Mapping[Any, Constraint]
 
 
 def _unmatched_labels(bound: Any, fun: Any) -> list[Any]:
@@ -116,13 +116,25 @@ def by_name(constraints: Constraints | None) -> dict[str, Constraint]:
     """Each constraint, under the name that an error calls it by."""
     if isinstance(constraints, Constraint):
         return {"constraints": constraints}
-    given = () if constraints is None else constraints
-    if not isinstance(given, list | tuple) or not all(isinstance(x, Constraint) for x in given):
+    given: Any = () if constraints is None else constraints
+    keyed = dict(enumerate(given)) if isinstance(given, list | tuple) else given
+    if not isinstance(keyed, Mapping) or not all(isinstance(x, Constraint) for x in keyed.values()):
         raise TypeError(
-            "constraints must be a Constraint or a list of them, as in "
+            "constraints must be a Constraint, or a list or a dict of them, as in "
             f"mj.Constraint(A, lower=b, upper=b), got {constraints!r}."
         )
-    return {f"constraints[{i}]": x for i, x in enumerate(given)}
+    return {f"constraints[{key!r}]": x for key, x in keyed.items()}
+
+
+def shaped_like(constraints: Constraints | None, values: Sequence[Any]) -> Any:
+    """A value for each constraint, in the order of `by_name`, held as the constraints were."""
+    if isinstance(constraints, Constraint):
+        return values[0]
+    if isinstance(constraints, Mapping):
+        return dict(zip(constraints, values, strict=True))
+    if isinstance(constraints, list):
+        return list(values)
+    return getattr(constraints, "_make", tuple)(values)  # A named tuple keeps its names.
 
 
 def positional_labels(constraints: Mapping[str, Constraint]) -> dict[str, list[Any]]:

@@ -1,7 +1,6 @@
 """Checked constraints, as the rows lower ≤ r(w) ≤ upper that numerical methods see."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from mirrorjax._plumbing.fused import dot
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry._product import join
-from mirrorjax.geometry._slices import Axes
+from mirrorjax.geometry._slices import Axes, as_slices
 
 
 @jax.tree_util.register_dataclass
@@ -34,18 +33,6 @@ def applied(fun: Any, w: Array, axes: Axes) -> Array:
     if isinstance(fun, Sparse):
         return jnp.ravel(jax.vmap(fun.times)(as_slices(w, axes)))
     return jnp.ravel(dot(as_slices(w, axes), fun.astype(w.dtype).T))
-
-
-def as_slices(x: Array, axes: Axes) -> Array:
-    """A matrix with a row for each slice along these axes."""
-    last = range(-len(axes), 0)
-    return jnp.moveaxis(x, axes, last).reshape(-1, math.prod(x.shape[a] for a in axes))
-
-
-def from_slices(slices: Array, shape: tuple[int, ...], axes: Axes) -> Array:
-    """The inverse of `as_slices`."""
-    order = [a for a in range(len(shape)) if a not in axes] + list(axes)
-    return jnp.moveaxis(slices.reshape([shape[a] for a in order]), range(len(shape)), order)
 
 
 class Limits(NamedTuple):

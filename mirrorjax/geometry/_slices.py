@@ -68,3 +68,15 @@ def on_simplex(w: Any, axes: Axes | None) -> Any:
         + math.prod(w.shape[a] for a in axes) * float(info.smallest_subnormal)
     )
     return signs.all(axes, keepdims=True) & (abs(w.sum(axes, keepdims=True) - 1) <= slack)
+
+
+def as_slices(x: Array, axes: Axes) -> Array:
+    """A matrix with a row for each slice along these axes."""
+    last = range(-len(axes), 0)
+    return jnp.moveaxis(x, axes, last).reshape(-1, math.prod(x.shape[a] for a in axes))
+
+
+def from_slices(slices: Array, shape: tuple[int, ...], axes: Axes) -> Array:
+    """The inverse of `as_slices`."""
+    order = [a for a in range(len(shape)) if a not in axes] + list(axes)
+    return jnp.moveaxis(slices.reshape([shape[a] for a in order]), range(len(shape)), order)

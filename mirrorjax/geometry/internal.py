@@ -17,6 +17,7 @@ from mirrorjax.geometry._constraint import (
     by_name,
     checked_blocks,
     positional_labels,
+    shaped_like,
 )
 from mirrorjax.geometry._domain import Domain, Standard, resolve_domain
 from mirrorjax.geometry._entmax import thresholded

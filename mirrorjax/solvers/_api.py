@@ -1,7 +1,7 @@
 """`solve_qp`, `minimize` and `minimax`."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import chex
@@ -18,19 +18,19 @@ from mirrorjax._plumbing.types import PyTree, SparseMatrix
 from mirrorjax.geometry.internal import (
     Axis,
     Box,
-    Constraint,
     Constraints,
     Domains,
     Simplex,
     by_name,
     check_domain,
+    shaped_like,
 )
 from mirrorjax.links import Link
 from mirrorjax.solvers import _inputs
-from mirrorjax.solvers._driver import solve
-from mirrorjax.solvers._padding import padded, trimmed
+from mirrorjax.solvers._host import solve_from_host
 from mirrorjax.solvers._request import MAX_STEPS, Layout, Request
 from mirrorjax.solvers._solution import Solution
+from mirrorjax.solvers._solve import solve
 
 _MAX_GAME_STEPS = 100_000  # A game has no second-order method to finish it.
 
@@ -45,7 +45,7 @@ def solve_qp(
     max_steps: int = MAX_STEPS,
     domain: Simplex | Box | None = None,
     callback: Callable[[int, float, float], object] | None = None,
-    constraints: Constraint | Sequence[Constraint] = (),
+    constraints: Constraints = (),
 ) -> Solution:
     """Minimizes ½ wᵀQw + cᵀw over the simplex {w ≥ 0, Σw = 1}, or a bounded one.
 
@@ -66,8 +66,8 @@ def solve_qp(
         domain: Bounds and a total, as a `Simplex`; or a `Box`.
         callback: Called on the host now and then as `callback(steps, value, gap)`, with the best
             point so far. Under `vmap` it is called for each instance.
-        constraints: A `Constraint`, or a sequence of them. `w0` need not meet them. With any, no
-            mirror steps are taken, so `link` has no effect.
+        constraints: A `Constraint`, or a list or a dict of them. `w0` need not meet them. With
+            any, no mirror steps are taken, so `link` has no effect.
 
     Examples:
         >>> print(mj.solve_qp(jnp.eye(3), [0, 0, 5]).weights)
@@ -93,10 +93,9 @@ def solve_qp(
     request = _with_functions(
         request, [jax.tree.structure(0)], function, constraints, {"the weights": labels}
     )
-    if request.dense:
-        request = padded(request)
-    solution = solve(request, callback)
-    return solution._replace(weights=trimmed(solution.weights, n))
+    solution = solve_from_host(request, callback)
+    multipliers = shaped_like(constraints, solution.multipliers)
+    return solution._replace(weights=solution.weights[0], multipliers=multipliers)
 
 
 def minimize(
@@ -110,7 +109,7 @@ def minimize(
     domain: Domains = None,
     callback: Callable[[int, float, float], object] | None = None,
     axis: Axis = (-1,),
-    constraints: Constraint | Sequence[Constraint] = (),
+    constraints: Constraints = (),
 ) -> Solution:
     """Minimizes a smooth function over a simplex, or over several at once.
 
@@ -147,7 +146,10 @@ def minimize(
     function = fun, tuple(args), result_check("fun", ())
     request = _with_functions(request, [weights.structure], function, constraints, weights.labels)
     solution = solve(request, callback)
-    return solution._replace(weights=weights.structure.unflatten(solution.weights))
+    return solution._replace(
+        weights=weights.structure.unflatten(solution.weights),
+        multipliers=shaped_like(constraints, solution.multipliers),
+    )
 
 
 def minimax(
@@ -198,7 +200,7 @@ def minimax(
     function, players = (fun, tuple(args), result_check("fun", ())), [x.structure, y.structure]
     request = _with_functions(request, players, function, (), {**x.labels, **y.labels})
     solution = solve(request, callback)
-    return solution._replace(weights=_unflattened(players, solution.weights))
+    return solution._replace(weights=_unflattened(players, solution.weights), multipliers=())
 
 
 def _unflattened(trees: list[Any], leaves: list[Any]) -> tuple[Any, ...]:

@@ -13,21 +13,28 @@ from jax import Array
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import computed_once, where_needed
 from mirrorjax._plumbing.fused import least, ratio, scattered
+from mirrorjax.geometry.internal import join
 from mirrorjax.solvers._objectives import DenseQuadratic
+from mirrorjax.solvers._points import ULPS, Point
 from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._sizes import LARGEST_PROVED
 
-LARGEST_PROVED = 512  # A factorization of a larger M would take far longer than most solves.
 _CHOLESKY_SLACK = 32  # Its own error stays below n² ulps over this, even for a Q of low rank.
 _SHARPNESS = 1, 1, 4, 4, 16, 16, 64, 64  # Of each line's draw. The sharper, the fewer weights win.
 _POINTS = 5  # On each line.
 
 
-def is_convex(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
+def is_convex(problem: Problem, eps: float) -> Array:
     """False only if Q fails by more than the rounding of its entries, each by `eps`, explains.
 
     It is proved by a Cholesky factorization of M. Where that can fail through its own rounding, the
     eigenvalues decide. Of a large M, only the diagonal is checked.
     """
+    objective = problem.objective
+    movable = problem.movable
+    if problem.has_box:  # A further weight takes up the sum.
+        objective = DenseQuadratic(jnp.pad(objective.Q, (0, 1)), jnp.pad(objective.c, (0, 1)))
+        movable = jnp.append(movable, True)
 
     @jax.custom_batching.custom_vmap
     def check(Q: Array, movable: Array) -> Array:
@@ -77,13 +84,31 @@ def _check(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
     return where_needed(~proved, by_eigenvalues, proved)
 
 
-def rows_bend_wrongly(problem: Problem) -> Array:
+def rows_bend_along_step(problem: Problem, old: Point, new: Point, tangent: Array) -> Array | bool:
+    """Whether a row proves concave under an upper bound, or convex over a lower one.
+
+    `tangent` is the change that the rows' slopes at the old point foretold.
+    """
+    if not problem.rows.functions:
+        return False
+    # Terms may have cancelled in the slopes, so only the first half of their digits is trusted.
+    doubt = problem.eps**0.5 * (abs(tangent) + jnp.sum(abs(new.w - old.w)) / jnp.sum(abs(old.w)))
+    doubt += ULPS * (old.row_rounding + new.row_rounding + problem.eps)
+    return _bends_wrongly(problem, new.rows - old.rows - tangent, doubt)
+
+
+def _bends_wrongly(problem: Problem, bend: Array, doubt: Array) -> Array:
+    lower, upper = (jnp.broadcast_to(x, bend.shape) for x in (problem.rows.lower, problem.rows.upper))
+    bound = jnp.where(bend < 0, upper, lower)
+    return jnp.any((abs(bend) > doubt) & jnp.isfinite(bend) & jnp.isfinite(bound))
+
+
+def rows_bend_across_domain(problem: Problem) -> Array:
     """Whether a constraint proves not to be convex on a few lines from the centre to a face.
 
     A proof that the constraints conflict rests on their tangents, and a method may find one
     without ever going where those are wrong.
     """
-    assert problem.rows is not None
     results = (f.function.program.output for f in problem.rows.functions)
     if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in results):  # A count, or a condition
         return jnp.array(True)
@@ -100,5 +125,15 @@ def rows_bend_wrongly(problem: Problem) -> Array:
         room = jnp.where(d > 0, domain.upper - centre, centre - domain.lower)
         return centre + fractions * d * jnp.minimum(jnp.min(ratio(room, abs(d), 1)), 1)
 
+    def exact_values(w: Array) -> Array:
+        """Not a hair inside the bounds, since a count of the weights jumps at 0."""
+        rows = problem.rows
+        curved = [f.value(rows.typed(w)) for f in rows.functions]
+        return join([jnp.zeros(len(rows.matrix), w.dtype), *curved]) / rows.unit
+
     seeds = jnp.arange(len(_SHARPNESS), dtype=jnp.int32)
-    return problem.rows.bends_along(jax.vmap(line)(seeds, jnp.array(_SHARPNESS, centre.dtype)))
+    lines = jax.vmap(line)(seeds, jnp.array(_SHARPNESS, centre.dtype))
+    r = jax.lax.map(exact_values, lines.reshape(-1, len(centre))).reshape(len(seeds), _POINTS, -1)
+    before, middle, after = r[:, :-2], r[:, 1:-1], r[:, 2:]
+    doubt = problem.eps**0.5 * (abs(before) + abs(middle) + abs(after) + 1)
+    return _bends_wrongly(problem, before - 2 * middle + after, doubt)

@@ -8,7 +8,7 @@ At a saddle point all this holds too, with an H that is indefinite.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from mirrorjax._plumbing.operators import Linear
 from mirrorjax._plumbing.tracing import full_precision, push_forward
 from mirrorjax.geometry.internal import Feasible, Scaling, join
 from mirrorjax.solvers._objectives import Objective, Saddle
-from mirrorjax.solvers._rows import Lagrangian, Rows
+from mirrorjax.solvers._rows import Rows
 from mirrorjax.solvers._subspace import Subspace
 
 _LARGEST_FORMED = 512  # Up to this n, a face that defeats the iteration is decomposed instead.
@@ -33,10 +33,34 @@ _PROBES, _ROUNDS = 2, 4  # Of equilibration. A round halves the orders of magnit
 _Face = tuple[Any, Array, Any]  # An objective, a point, and its `Scaling` or `Subspace`.
 
 
+class _Lagrangian(NamedTuple):
+    """f(w) + y·(r(w) − bound), with the methods of an objective that the derivatives use."""
+
+    objective: Objective
+    rows: Rows
+    y: Array
+
+    @property
+    def active(self) -> Array:
+        return (self.y != 0) | (self.rows.lower == self.rows.upper)
+
+    def miss(self, w: Array) -> Array:
+        return jnp.where(self.active, self.rows.values(w) - self.rows.bound(self.y), 0)
+
+    def value_and_grad(self, w: Array) -> tuple[Array, Array]:
+        value, g = self.objective.value_and_grad(w)
+        term, pull = jax.value_and_grad(lambda w: dot(self.y, self.miss(w)))(self.rows.typed(w))
+        return value + term, g + pull
+
+    def hessian(self, w: Array) -> Linear:
+        products = self.objective.hessian(w), self.rows.hessian(w, self.y)
+        return lambda v: products[0](v) + products[1](v)
+
+
 @jax.custom_jvp
 def as_optimum(
-    objective: Objective, domain: Feasible, rows: Rows | None, w: Array, y: Any, value: Array
-) -> tuple[Array, Any, Array]:
+    objective: Objective, domain: Feasible, rows: Rows, w: Array, y: Array, value: Array
+) -> tuple[Array, Array, Array]:
     """The point, multipliers and value unchanged, but differentiable as those of the optimum."""
     return w, y, value
 
@@ -45,16 +69,17 @@ def as_optimum(
 def _as_optimum_jvp(primals: Any, tangents: Any) -> Any:
     with full_precision():  # The rule may be traced long after the solver was.
         w, y, value = as_optimum(*primals)
-        objective, d_objective = primals[0], tangents[0]
-        if y is not None:
-            objective = Lagrangian(objective, primals[2], y)
-            d_objective = Lagrangian(d_objective, tangents[2], jnp.zeros_like(y))
-        return (w, y, value), _tangents(objective, primals[1], w, d_objective, tangents[1])
+        objective, domain, rows = primals[:3]
+        d_objective, d_domain, d_rows = tangents[:3]
+        if len(rows):
+            objective = _Lagrangian(objective, rows, y)
+            d_objective = _Lagrangian(d_objective, d_rows, jnp.zeros_like(y))
+        return (w, y, value), _tangents(objective, domain, w, d_objective, d_domain)
 
 
 def _tangents(
     objective: Any, domain: Feasible, w: Array, d_objective: Any, d_domain: Any
-) -> tuple[Array, Any, Array]:
+) -> tuple[Array, Array, Array]:
     # The value moves through the objective alone, since its slope along the face is 0.
     (_, g), (d_value, d_g) = push_forward(lambda o: o.value_and_grad(w), objective, d_objective)
     fixed, at, costs = jax.lax.stop_gradient((objective, w, g))
@@ -68,7 +93,7 @@ def _tangents(
         free |= vertex & (costs == price) & (domain.lower < domain.upper)
     scaling = _equilibrated(fixed.hessian(at), jax.lax.stop_gradient(domain), free, at)
 
-    shift: Any = 0.0
+    shift = jnp.zeros_like(at)
     if bounded:
         on_cap = (w >= domain.upper) & ((w > domain.lower) | (costs < price))
 
@@ -79,15 +104,15 @@ def _tangents(
         _, shift = jax.jvp(following, (domain,), (d_domain,))
         d_value, d_g = d_value + dot(g, shift), d_g + product(shift)
 
-    if isinstance(objective, Lagrangian):
-        C = objective.rows.jacobian(w)
-        _, d_c = push_forward(lambda rows: rows.residual(w), objective.rows, d_objective.rows)
+    if isinstance(objective, _Lagrangian):
+        C = jnp.where(objective.active[:, None], objective.rows.jacobian(w), 0)
+        _, d_c = push_forward(lambda lagrangian: lagrangian.miss(w), objective, d_objective)
         face = fixed, at, Subspace.of(scaling, jax.lax.stop_gradient(C))
         d_w, d_y = _solve_kkt(product, C, face, -d_g, -d_c - dot(C, shift))
     else:
         solve = functools.partial(_within, (fixed, at, scaling))
         d_w = jax.lax.custom_linear_solve(product, -d_g, lambda _, b: solve(b), symmetric=True)
-        d_y = None
+        d_y = jnp.zeros(0, w.dtype)
     return (d_w + shift) * jnp.where(jnp.isnan(w), w, 1), d_y, d_value
 
 

@@ -139,8 +139,7 @@ def checked_constraints(
                 "picks one, as in lambda p: A @ p['w']."
             )
     leaf = layout.shapes[0], layout.axes[0], next(iter(labels.values()))
-    blocks = checked_blocks(named, *leaf, trace)
-    return tuple(block for block in blocks if math.prod(block.shape))
+    return checked_blocks(named, *leaf, trace)
 
 
 def check_size(shape: tuple[int, ...] | None, c: Any, w0: Any) -> int:

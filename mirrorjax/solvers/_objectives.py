@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import while_loop
-from mirrorjax._plumbing.fused import dot, ratio
+from mirrorjax._plumbing.fused import dot, ratio, reduce_together
 from mirrorjax._plumbing.operators import Linear, matrix_of
-from mirrorjax._plumbing.tracing import Traced, full_precision
+from mirrorjax._plumbing.tracing import full_precision
 from mirrorjax.geometry.internal import Feasible, Shapes, split
 
 
 class Probe(NamedTuple):
     """What one evaluation of an objective gives."""
 
-    value: Array  # Or its terms, one to a weight, to be added up with the other sums.
+    value: Array
     gradient: Array
-    size: Array | None  # Of the terms that were added to make the gradient, where that is known.
+    size: Array  # Of the terms that were added to make the gradient, as far as they are known.
 
 
 @jax.tree_util.register_dataclass
@@ -32,14 +32,21 @@ class Smooth:
     of `logsumexp(a, b=w)` is wrong, but at the nearest point between `floor` and `ceiling`.
     """
 
-    function: Traced
+    function: Any  # `Traced`, or None in a program that does not evaluate it.
     floor: Any
     ceiling: Any
     shapes: Shapes = dataclasses.field(metadata={"static": True})
 
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+    def without_loss(self) -> "Smooth":
+        return dataclasses.replace(self, function=None)
+
+    def own(self, g: Array) -> Array:
+        """Each player's gradient of its own loss. Here there is one player."""
+        return g
+
+    def negligible(self, domain: Feasible) -> Array | float:
+        """A weight that counts as 0."""
+        return 0.0
 
     def value(self, w: Array) -> Array:
         return jnp.asarray(self.function(*split(w, self.shapes)), w.dtype)
@@ -53,8 +60,9 @@ class Smooth:
         w = jnp.where(exactly, w, self.inside(w))
         return jax.value_and_grad(self.value)(self.function.typed(w))
 
-    def probe(self, w: Array, exactly: Array) -> Probe:
-        return Probe(*self.value_and_grad(w, exactly), None)
+    def probe(self, w: Array, exactly: Any = False) -> Probe:
+        value, g = self.value_and_grad(w, exactly)
+        return Probe(value, self.own(g), abs(g))
 
     def hessian(self, w: Array) -> Linear:
         """v ↦ Hv. Reverse mode twice, since a `custom_vjp` rules out forward mode."""
@@ -92,27 +100,20 @@ class Smooth:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Saddle(Smooth):
-    """A function to minimize in the first `border` weights, and to maximize in the rest.
-
-    Its `probe` gives each player's gradient of its own loss.
-    """
+    """A function to minimize in the first `border` weights, and to maximize in the rest."""
 
     border: int = dataclasses.field(metadata={"static": True})
 
     @property
     def minimizing(self) -> Array:
-        return jnp.arange(self.size) < self.border
+        return jnp.arange(sum(map(math.prod, self.shapes))) < self.border
 
     def negligible(self, domain: Feasible) -> Array | float:
-        """A weight that counts as 0. Multiplicative steps never go far below half of it."""
+        """Multiplicative steps never go far below half of this."""
         return 2 * float(jnp.finfo(self.floor.dtype).eps) ** 2 * domain.mass
 
     def own(self, g: Array) -> Array:
         return jnp.where(self.minimizing, g, -g)
-
-    def probe(self, w: Array, exactly: Array) -> Probe:
-        value, g = self.value_and_grad(w, exactly)
-        return Probe(value, self.own(g), None)
 
 
 @jax.tree_util.register_dataclass
@@ -123,6 +124,15 @@ class Quadratic:
     Q: Any
     c: Array
 
+    own = Smooth.own
+    negligible = Smooth.negligible
+
+    def without_loss(self) -> "Quadratic":
+        return self
+
+    def inside(self, w: Array) -> Array:
+        return w
+
     def matvec(self, w: Array) -> Array:
         return jnp.asarray(self.Q(w), w.dtype)
 
@@ -130,11 +140,12 @@ class Quadratic:
         product = self.matvec(w)
         return dot(w, product / 2 + self.c), product + self.c
 
-    def probe(self, w: Array, exactly: Array) -> Probe:
+    def probe(self, w: Array, exactly: Any = False) -> Probe:
         return self._probe(w, self.matvec(w))
 
     def _probe(self, w: Array, product: Array) -> Probe:
-        return Probe(w * (product / 2 + self.c), product + self.c, abs(product) + abs(self.c))
+        (value,) = reduce_together([w * (product / 2 + self.c)])
+        return Probe(value, product + self.c, abs(product) + abs(self.c))
 
     def hessian(self, w: Array) -> Linear:
         return self.matvec
@@ -178,7 +189,14 @@ class DenseQuadratic(Quadratic):
         return self.Q
 
     def combined_rows(self, rows: Array, factors: Array) -> Array:
-        """Σ factors[k]·Q[rows[k]], up to the last row in use. An unused one is n, with factor 0."""
+        """Σ factors[k]·Q[rows[k]]. An unused row is n, with the factor 0."""
+        return jax.lax.platform_dependent(rows, factors, cpu=self._by_rows, default=self._at_once)
+
+    def _at_once(self, rows: Array, factors: Array) -> Array:
+        return dot(jnp.zeros_like(self.c).at[rows].set(factors, mode="drop"), self.Q)
+
+    def _by_rows(self, rows: Array, factors: Array) -> Array:
+        """It reads no further than the last row in use."""
         places = jnp.arange(1, len(rows) + 1, dtype=jnp.uint32)
         count = jnp.max(jnp.where(rows < len(self.c), places, 0))
         rows, factors = (jnp.pad(x, (0, -len(x) % 4)) for x in (rows, factors))
@@ -207,10 +225,13 @@ class RawQuadratic(DenseQuadratic):
     def symmetric_row(self, i: Array) -> Array:
         return (self.row(i) + self.Q[:, i]) / 2
 
+    def curvature_matrix(self, w: Array) -> Array:
+        return self.symmetrized().Q
+
     def matvec(self, w: Array) -> Array:
         return (dot(self.Q, w) + dot(w, self.Q)) / 2
 
-    def probe(self, w: Array, exactly: Array) -> Probe:
+    def probe(self, w: Array, exactly: Any = False) -> Probe:
         return self._probe(w, (dot(self.Q, w) + self.sparse_matvec(w)) / 2)
 
     def sparse_matvec(self, w: Array) -> Array:

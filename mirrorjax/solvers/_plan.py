@@ -1,135 +1,93 @@
-"""Which methods take turns, for each kind of problem.
+"""Which methods solve each kind of problem: quick ones for most, and then Newton's for the rest.
 
-A plan is one stage of the loop, perhaps after an opening: one turn of the method that settles most
-problems of its kind. Outside `jit` a stage is not even compiled unless it is needed.
+A plan depends on the problem's types and sizes alone, so it is the same under `jit` and `vmap`.
 """
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from mirrorjax._plumbing.batching import by_batch_size
-from mirrorjax._plumbing.control import where_needed
 from mirrorjax._plumbing.linalg import LARGEST_UNROLLED
-from mirrorjax.solvers._convexity import LARGEST_PROVED
-from mirrorjax.solvers._loop import Stage
-from mirrorjax.solvers._methods import Findings, Method, Proposed
-from mirrorjax.solvers._methods.active_set import LARGE_FACE, active_set, from_vertex
-from mirrorjax.solvers._methods.block_pivoting import (
-    TINY_BLOCK,
-    block_pivoting,
-    expects_dense_support,
-)
-from mirrorjax.solvers._methods.gradient import Descent
+from mirrorjax.solvers._methods import Method, Report
+from mirrorjax.solvers._methods.active_set import active_set
+from mirrorjax.solvers._methods.block_pivoting import block_pivoting, expects_dense_support
+from mirrorjax.solvers._methods.gradient import gradient_steps
 from mirrorjax.solvers._methods.interior_newton import interior_newton
-from mirrorjax.solvers._methods.jolts import jolts
-from mirrorjax.solvers._methods.newton_system import LARGEST_FORMED
-from mirrorjax.solvers._methods.optimistic import Optimism
+from mirrorjax.solvers._methods.optimistic import optimistic_steps
 from mirrorjax.solvers._methods.pairwise import pairwise
-from mirrorjax.solvers._methods.row_pivoting import row_pivoting
-from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._request import LARGE, Request
-from mirrorjax.solvers._survey import Site, Survey
+from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, RawQuadratic
+from mirrorjax.solvers._problem import Problem, Scale
+from mirrorjax.solvers._sizes import ALWAYS_FACTORED, LARGE, LARGEST_FACTORED
+from mirrorjax.solvers._survey import survey
+from mirrorjax.solvers._verdict import Result
 
-_MIRRORED = Descent(window=100, mirrored=True)
-_GAME = Stage(
-    (Site.CENTRE, Site.ASIDE, Site.FACE, Site.OFF_FACE, Site.START),
-    Optimism(),
-    jolts,
-    method_first=True,
-    ends_on_boundary=True,
-)
+_MIRROR_WINDOW = 100  # The user asked for these steps, so they get time.
 _NEWTON_STEPS = 12, 50  # That a small and a large problem take.
-_QUICKLY_FACTORED = 128  # Up to this n, a factorization costs no more than a few gradient steps.
-_QUICKLY_PIVOTED = 40  # Up to this n, one weight at a time is as quick as a factorization.
+_GAME_STEPS = 20_000  # Few games need more. Those that do are finished sooner by Newton's method.
+_CACHED = 2**16  # Numbers in the matrices of the instances that a CPU takes on together.
+_WIDEST = 128  # Instances that it takes on together at most.
 
 
-def plan(request: Request, eager: bool) -> tuple[Stage, ...]:
-    n, warm = request.layout.size, request.w0 is not None
-    if request.layout.maximizers:
-        return (_GAME,)
-    descent = Descent(_window(request))
-    if request.dense:
-        survey: Survey = (Site.CENTRE, Site.START) if warm else (Site.CENTRE,)
-        stage = Stage(survey, descent, active_set, learns_convexity=n > LARGEST_PROVED)
-        if not warm and request.link is None:
-            return _from_cold(stage, n, eager)
-    else:
-        survey = (Site.CENTRE, Site.ASIDE, Site.START) if warm else (Site.ASIDE, Site.CENTRE)
-        stage = Stage(survey, descent, interior_newton, ends_on_boundary=not request.quadratic)
-        if request.blocks:  # A gradient step has no way to meet them.
-            return _with_rows(request, stage._replace(descent=None))
-
-    opening = stage._replace(method=None, final=False)
-    if request.link is not None:
-        return opening._replace(descent=_MIRRORED), stage._replace(survey=(Site.BEST,))
-    if eager and request.quadratic:
-        return opening, stage._replace(survey=())
-    return (stage,)
+class Stage(NamedTuple):
+    method: Method
+    width: int | None  # How many instances of a batch a CPU takes on together. None is all.
 
 
-def _with_rows(request: Request, stage: Stage) -> tuple[Stage, ...]:
-    """For a dense Q under linear rows, pivoting comes first."""
-    if not (request.linear and request.dense_on_simplex and request.layout.size <= LARGEST_FORMED):
-        return (stage,)
-    survey = (Site.CENTRE,) if request.w0 is None else (Site.CENTRE, Site.START)
-    return Stage(survey, None, row_pivoting, final=False), stage
+class Plan(NamedTuple):
+    opening: Callable[[Problem], tuple[Scale, Result]]  # It finds the scale, and a first point.
+    stages: list[Stage]
 
 
-def _window(request: Request) -> int:
-    """About as many gradient steps as the second-order method takes the time of."""
-    n = request.layout.size
-    if request.dense:  # One factorization, of n³/3 operations, that runs faster than products do.
-        return 1 if n <= _QUICKLY_FACTORED else min(n, LARGE_FACE) // 4
-    if request.quadratic:  # Conjugate gradients, which take up to n products.
-        return _NEWTON_STEPS[1] + min(n, LARGE)
-    return _NEWTON_STEPS[n > LARGE]
+def plan(problem: Problem) -> Plan:
+    size = len(problem.centre) + len(problem.rows)
+    newton = Stage(interior_newton, min(max(_CACHED // size**2, 1), _WIDEST))
+    gradient = Stage(_euclidean_steps, _WIDEST)
+    mirror = [Stage(_mirror_steps, _WIDEST)] * (problem.link is not None)
+    if problem.is_game:  # One game can take 100 times the steps of another.
+        return Plan(survey, [Stage(_game_steps, 1)] + [newton] * (size <= LARGEST_FACTORED))
+    if len(problem.rows):  # A gradient step has no way to meet them.
+        return Plan(survey, [newton])
+    if not isinstance(problem.objective, DenseQuadratic) or problem.has_box:
+        return Plan(survey, [*mirror, gradient, newton])
+    if isinstance(problem.objective, RawQuadratic):
+        return Plan(pairwise, [gradient, newton])
+
+    # Vector instructions run across the instances of a block, which only tiny systems need.
+    pivoting = Stage(block_pivoting, _WIDEST if size <= LARGEST_UNROLLED else 1)
+    stages = mirror or [Stage(_from_vertex, None)] * (problem.start is None)
+    stages += [gradient] * (size > ALWAYS_FACTORED) + [pivoting] * (size <= LARGEST_FACTORED)
+    return Plan(_survey_of_dense_q, [*stages, newton])
 
 
-def _from_cold(stage: Stage, n: int, eager: bool) -> tuple[Stage, ...]:
-    """For a dense Q, a method that builds up the support comes first."""
-    opening = stage._replace(descent=None, final=False, method=from_vertex)
-    if n >= LARGE:  # A survey would cost the opening as much as all its steps.
-        rest = stage._replace(survey=(Site.CENTRE, Site.BEST), method_first=True)
-        return opening._replace(survey=(), method=pairwise), rest
-    if n > _QUICKLY_FACTORED:
-        return opening, stage._replace(survey=(Site.BEST,))
-    if eager:  # A second way to pivot would double the wait for the compiler.
-        return opening, stage._replace(survey=(), descent=None)
-    if n <= LARGEST_UNROLLED:
-        opening = opening._replace(method=_TINY)
-        return opening, stage._replace(survey=(), descent=None)
-    return (stage._replace(descent=None, method=_SMALL if n <= _QUICKLY_PIVOTED else _MEDIUM),)
+def _survey_of_dense_q(problem: Problem) -> tuple[Scale, Result]:
+    return survey(problem, beside=False)
 
 
-def _either(
-    condition: Array, first: Method, second: Method, problem: Problem, found: Findings, memory: Any
-) -> Proposed:
-    """In a batch, each of two methods takes no steps for the instances that want the other."""
-    result = Proposed.idle(found, memory)
-    for method, wanted in ((first, condition), (second, ~condition)):
-        limited = problem._replace(max_steps=jnp.where(wanted, problem.max_steps, 0))
-        result = where_needed(wanted, partial(method.propose, limited, found, memory), result)
-    return result
+def _from_vertex(problem: Problem, result: Result, report: Report) -> Result:
+    """One weight at a time, unless the problem is small and most weights will be free."""
+    if len(problem.centre) <= ALWAYS_FACTORED:
+        dense = expects_dense_support(problem, result)
+        problem = problem._replace(max_steps=jnp.where(dense, 0, problem.max_steps))
+    return active_set(problem, result, report)
 
 
-def _either_pivoting(problem: Problem, found: Findings, memory: Any) -> Proposed:
-    """Many weights at a time if most will be free, and else one at a time."""
-    dense = expects_dense_support(problem, found)
-    return _either(dense, block_pivoting, from_vertex, problem, found, memory)
+def _mirror_steps(problem: Problem, result: Result, report: Report) -> Result:
+    return gradient_steps(problem, result, report, _MIRROR_WINDOW)
 
 
-def _then_active_set(opening: Method) -> Method:
-    """The opening in the first turn. One stage for both compiles in two thirds of the time."""
+def _euclidean_steps(problem: Problem, result: Result, report: Report) -> Result:
+    """They must keep pace: a window is about as many of them as the next method costs."""
+    n = len(problem.centre)
+    window = _NEWTON_STEPS[n > LARGE]
+    if isinstance(problem.objective, DenseQuadratic) and not problem.has_box:
+        window = min(n, LARGE) // 4  # A factorization takes n³/3 operations, but runs faster.
+    elif isinstance(problem.objective, Quadratic):
+        window = _NEWTON_STEPS[1] + min(n, LARGE)  # Conjugate gradients take up to n products.
+    return gradient_steps(problem._replace(link=None), result, report, window)
 
-    def propose(problem: Problem, found: Findings, opened: Array) -> Proposed:
-        return _either(~opened, opening, active_set, problem, found, jnp.array(True))
 
-    return Method(propose, lambda _: jnp.array(False))
-
-
-_SMALL, _MEDIUM = map(_then_active_set, (from_vertex, Method(_either_pivoting)))
-# A tiny problem gains from block pivoting only where vector instructions run across a batch.
-_TINY = Method(by_batch_size(from_vertex.propose, _either_pivoting, TINY_BLOCK))
+def _game_steps(problem: Problem, result: Result, report: Report) -> Result:
+    finished_by_newton = len(problem.centre) <= LARGEST_FACTORED
+    limit = _GAME_STEPS if finished_by_newton else problem.max_steps
+    return optimistic_steps(problem, result, report, limit)

@@ -3,71 +3,98 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing.control import computed_once
 from mirrorjax._plumbing.fused import dot, ratio, reduce_together
-from mirrorjax.geometry.internal import Standard
-from mirrorjax.solvers._objectives import Probe, Quadratic
-from mirrorjax.solvers._problem import Problem
+from mirrorjax._plumbing.stepping import program
+from mirrorjax.solvers._objectives import Objective, Probe, Quadratic
+from mirrorjax.solvers._problem import Problem, for_any_loss
 
-SMALL_RESIDUAL = 256  # In rounding errors. Steps that make no headway there have met them.
+ULPS = 32  # Of error in a value or a gradient, which a user's sums can easily have.
+ROW_ULPS = 8  # A row holds if it misses by no more than this many of its rounding errors.
 _UNEVEN = 64  # One free weight's reduced cost may be this many times the mean that makes the gap.
-_ULPS = 32  # Of error in a value or a gradient, which a user's sums can easily have.
 _BLOW_UP = 1e3  # A gradient that changes by this factor in a step has met a singularity.
 _LEVERAGE = 32  # Multipliers can be needlessly huge, so rows add at most this factor to rounding.
 
 
 class Point(NamedTuple):
+    """Weights and multipliers, with all that the verdict needs to know of them."""
+
     w: Array
+    y: Array
     value: Array
-    gradient: Array  # Less its mean over the weights that no bound holds.
-    gap: Array  # Frank and Wolfe's. NaN unless the value and the gradient are finite.
-    residual: Array  # The gap, or more if a weight too small to show in it is out of place.
+    gradient: Array  # The objective's, less its mean over the weights that no bound holds.
+    gap: Array  # As `examine` defines it. NaN unless the value and the gradient are finite.
+    kkt_error: Array  # The gap, or more if a weight too small to show in it is out of place.
     rounding: Array  # How far the value can move when the weights do in their last place.
-    rows: Any = None  # An `AtRows`. Then the gradient and the gap are those of the Lagrangian.
+    rows: Array  # r(w)
+    row_rounding: Array
+    violation: Array  # The most that a row misses by, as a multiple of what is tolerated.
 
     @property
-    def feasible(self) -> Any:
-        return self.rows is None or self.rows.violation <= 1
+    def feasible(self) -> Array:
+        return self.violation <= 1
 
 
-def examine(problem: Problem, w: Array, y: Array | None, probe: Probe) -> Point:
-    if problem.rows is None:
-        return computed_once(_examined(problem, w, probe))
-    assert y is not None
-    value, g, size = probe
-    g, size = (jnp.pad(x, (0, len(y))) for x in (g, abs(g) if size is None else size))
-    at, lagrangian = problem.rows.examine(w, y, g)
-    point = _examined(problem, w, Probe(jnp.sum(value), lagrangian, size))
-    # Where the objective's own gradient is 0, as in a search for any feasible point, y = 0 is best.
-    factor = jnp.any(g != 0).astype(w.dtype)
-    slack = abs(dot(at.y, at.residual)) + 0 * at.violation
-    rounding = jnp.minimum(dot(abs(at.y), at.rounding), _LEVERAGE * point.rounding)
-    gap, residual = (factor * (x + slack) for x in (point.gap, point.residual))
-    rounding += point.rounding
-    return computed_once(point._replace(gap=gap, residual=residual, rounding=rounding, rows=at))
+@program
+def probe(objective: Objective, w: Array, exactly: Any) -> Probe:
+    """The one place that takes a gradient. It does so a hair inside a bound, unless `exactly`."""
+    return objective.probe(w, exactly)
 
 
-def _examined(problem: Problem, w: Array, probe: Probe) -> Point:
-    domain, (value, g, size) = problem.domain.around(w), probe
-    terms = [abs(w) * (abs(g) if size is None else size), *[value] * value.ndim]
-    if isinstance(domain, Standard):  # The general case below, in one pass fewer.
-        mean, size, *values, price = reduce_together([w * g, *terms], [g])
-    else:
-        size, *values = reduce_together(terms)
-        price, margin = domain.multiplier(g), domain.margin(w)
-        mean = ratio(domain.sum(margin * g), domain.sum(margin), price)
-    value, reduced = [value, *values][-1], g - price
+def evaluate(problem: Problem, w: Array, y: Array) -> Point:
+    return examine(problem, w, y, probe(problem.objective, w, np.False_))
+
+
+@for_any_loss
+def examine(problem: Problem, w: Array, y: Array, probed: Probe) -> Point:
+    """The gap is Frank and Wolfe's for the Lagrangian, plus each row's multiplier times its slack.
+
+        gap = max over v in the domain of (g + Jᵀy)·(w − v)  +  Σ |y·(r(w) − bound)|
+
+    By weak duality, a convex objective is at most that far above its optimum.
+    """
+    domain = problem.domain.around(w)
+    g = probed.gradient
+    size = problem.eps * reduce_together([abs(w) * probed.size])[0]
+    point = Point(w, y, probed.value, g, size, size, size, y, y, jnp.zeros_like(size))
+    slackness = 0 * size
+    if len(problem.rows):
+        point, g, slackness = _with_rows(problem, point)
+
+    reduced = g - domain.multiplier(g)
     shares = domain.complementarity(w, reduced)
-    excused = 0
-    if problem.is_game:
-        excused = problem.objective.negligible(domain) * jnp.maximum(reduced, 0)
+    excused = problem.objective.negligible(domain) * jnp.maximum(reduced, 0)
     pull = jnp.where(shares > excused, abs(reduced) * domain.width, 0)
     gap, strongest = reduce_together([shares], [-pull])
-    gap = jnp.where(jnp.isfinite(gap) & jnp.isfinite(value), gap, jnp.nan)
-    residual = jnp.maximum(gap, -strongest / _UNEVEN)
-    return Point(w, value, g - mean, gap, residual, problem.eps * size)
+    finite = jnp.isfinite(gap) & jnp.isfinite(point.value) & jnp.isfinite(point.violation)
+    gap = jnp.where(finite, gap + slackness, jnp.nan)
+    kkt_error = jnp.maximum(gap, -strongest / _UNEVEN)
+
+    margin = domain.margin(w) + problem.eps**2 * (w - domain.lower)  # A vertex has no margin.
+    mean = ratio(domain.sum(margin * probed.gradient), domain.sum(margin))
+    return computed_once(point._replace(gradient=probed.gradient - mean, gap=gap, kkt_error=kkt_error))
+
+
+def _with_rows(problem: Problem, point: Point) -> tuple[Point, Array, Array]:
+    """The point with its rows, the Lagrangian's gradient, and the rows' share of the gap."""
+    rows = problem.rows
+    values = rows.values(point.w)
+    J = rows.jacobian(point.w)
+    # The last term is for a row whose weights all vanish, as those of an empty group do.
+    size = dot(abs(J), abs(point.w)) + abs(values) + abs(rows.offset) / 2 + problem.eps**0.5
+    row_rounding = problem.eps * size
+    violation = jnp.max(rows.excess(values) / (ROW_ULPS * row_rounding))
+
+    # Where the objective's own gradient is 0, as in a search for any feasible point, y = 0 is best.
+    y = jnp.where(jnp.any(point.gradient != 0), rows.signed(point.y), 0)
+    rounding = point.rounding + jnp.minimum(dot(abs(y), row_rounding), _LEVERAGE * point.rounding)
+    point = point._replace(
+        y=y, rounding=rounding, rows=values, row_rounding=row_rounding, violation=violation
+    )
+    return point, point.gradient + dot(y, J), abs(dot(y, values - rows.bound(y)))
 
 
 def tie(problem: Problem, point: Point) -> Array:
@@ -82,33 +109,36 @@ class Secant(NamedTuple):
     concave: Array  # Whether no convex objective has these two points, even with rounding error.
 
 
-def secant(problem: Problem, old: Point, new: Point, scale: Array) -> Secant:
-    """The segment from `old` to `new`. `scale` is the size of gradients far from the optimum."""
-    eps, s = problem.eps, new.w - old.w
-    if problem.rows is not None:  # The multipliers differ, so only the objectives compare.
-        old, new = (p._replace(gradient=p.rows.gradient) for p in (old, new))
-    terms = s * old.gradient, s * (new.gradient - old.gradient), abs(s), abs(old.w)
-    sizes = abs(s * old.gradient), abs(s * new.gradient)
-    slope, curvature, length, norm, before, after = reduce_together([*terms, *sizes])
+def secant(problem: Problem, old: Point, new: Point) -> Secant:
+    """The segment from `old` to `new`."""
+    eps = problem.eps
+    s = new.w - old.w
+    change_in_g = new.gradient - old.gradient
+    slope, curvature, length, norm, before, after = reduce_together(
+        [s * old.gradient, s * change_in_g, abs(s), abs(old.w)]
+        + [abs(s * point.gradient) for point in (old, new)]
+    )
     trapezoid = slope + curvature / 2
+    typical = problem.scale.slope * length
     # Terms may have cancelled in the gradients, so only the first half of their digits is trusted.
-    doubt = eps**0.5 * (scale * length + before + after)
-    doubt += _ULPS * (old.rounding + new.rounding) * ratio(length, norm)
+    doubt = eps**0.5 * (typical + before + after)
+    doubt += ULPS * (old.rounding + new.rounding) * ratio(length, norm)
     if problem.is_game:  # Its value says nothing of progress. Its gradients must be monotone.
         # The two may have lost different means, and s sums to 0 only to rounding.
-        doubt += _ULPS * eps * dot(abs(new.w), abs(new.gradient - old.gradient))
+        doubt += ULPS * eps * dot(abs(new.w), abs(change_in_g))
         return Secant(slope, curvature, jnp.zeros_like(slope), curvature < -doubt)
     if isinstance(problem.objective, Quadratic):
         return Secant(slope, curvature, trapezoid, curvature < -doubt)
 
     # Convexity puts the change between the two slopes. Just outside them is rounding error.
-    change, noise = new.value - old.value, _ULPS * eps * (abs(old.value) + abs(new.value))
+    change = new.value - old.value
+    noise = ULPS * eps * (abs(old.value) + abs(new.value))
     outside = jnp.maximum(slope - change, change - slope - curvature)
     resolved = (abs(change) > noise) & (outside <= 0)
-    cancelled = _ULPS * (eps * scale * norm + old.rounding)
-    not_convex = outside > doubt + _ULPS * (noise + cancelled)
+    cancelled = ULPS * (eps * problem.scale.slope * norm + old.rounding)
+    not_convex = outside > doubt + ULPS * (noise + cancelled)
     # Beside a singularity, one slope is so large that the other is lost in their difference.
-    singular = jnp.maximum(before, after) > _BLOW_UP * (jnp.minimum(before, after) + scale * length)
+    singular = jnp.maximum(before, after) > _BLOW_UP * (jnp.minimum(before, after) + typical)
     by_values = resolved | not_convex | singular | ~jnp.isfinite(trapezoid)
     rise = jnp.where(by_values, change, trapezoid)
 
@@ -118,22 +148,15 @@ def secant(problem: Problem, old: Point, new: Point, scale: Array) -> Secant:
     return Secant(slope, curvature, jnp.where(spurious, abs(change), rise), concave)
 
 
-def improves(problem: Problem, best: Point, point: Point, rise: Array) -> Array:
+def improves(problem: Problem, best: Point, point: Point) -> Array:
     """Whether `point` is lower than `best`, or as low and closer to stationary.
 
     Until one meets the constraints, it need only come closer to that.
     """
-    slack = tie(problem, best)
-    if problem.rows is not None:  # A point gets no credit for missing a row by a rounding error.
-        rise += dot(abs(point.rows.y), abs(point.rows.excess) - abs(best.rows.excess))
-    better = (rise < -slack) | ((rise <= slack) & (point.residual < best.residual))
-    if problem.rows is not None:
-        closer = point.rows.violation < best.rows.violation
-        better = jnp.where(best.feasible & point.feasible, better, closer)
-    return better | jnp.isnan(best.gap)
-
-
-def merit(old: Point, new: Point, y: Array, line: Secant) -> Secant:
-    """The same segment for the Lagrangian with the multipliers y. Any fall will do."""
-    rise = line.rise + dot(y, new.rows.residual - old.rows.residual)
-    return line._replace(rise=rise, slope=jnp.zeros_like(rise))
+    excess = problem.rows.excess
+    # A point gets no credit for missing a row by a rounding error.
+    rise = secant(problem, best, point).rise + dot(abs(point.y), excess(point.rows) - excess(best.rows))
+    level = tie(problem, best)
+    lower = (rise < -level) | ((rise <= level) & (point.kkt_error + point.gap < best.kkt_error + best.gap))
+    better = jnp.where(best.feasible & point.feasible, lower, point.violation < best.violation)
+    return jnp.isfinite(point.gap) & (better | jnp.isnan(best.gap))

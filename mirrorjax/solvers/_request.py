@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.checks import nan_unless, working_dtype
-from mirrorjax._plumbing.fused import ratio, scattered
-from mirrorjax._plumbing.inputs import ARRAYS
+from mirrorjax._plumbing.fused import ratio
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry.internal import (
     Axes,
@@ -33,11 +32,11 @@ from mirrorjax.links import Link
 from mirrorjax.links.internal import MirrorMap, check_usable
 from mirrorjax.solvers._objectives import Quadratic, RawQuadratic, Saddle, Smooth, SparseQuadratic
 from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._rows import Rows, posed_rows
+from mirrorjax.solvers._rows import posed_rows
+from mirrorjax.solvers._sizes import LARGE
+from mirrorjax.solvers._survey import beside_centre
 
 MAX_STEPS = 10_000
-PUSH = 1 / 4  # Of the margin. A centred push is at most twice that, and so stays well inside.
-LARGE = 1024  # From this n on, a dense Q is not symmetrized unless that proves necessary.
 
 
 class Layout(NamedTuple):
@@ -77,41 +76,17 @@ class Request:
     link: Link | None
     tol: Any
     max_steps: Any
-    size: Any = None  # How many of the weights are real, if the problem is padded.
     blocks: tuple[Block, ...] = ()
-    usual_size: int | None = dataclasses.field(default=None, metadata={"static": True})
-
-    @property
-    def linear(self) -> bool:
-        """Whether all constraints are matrices."""
-        return not any(isinstance(block.fun, Traced) for block in self.blocks)
-
-    @property
-    def dense_on_simplex(self) -> bool:
-        return isinstance(self.function, ARRAYS) and not isinstance(self.domains[0], Box)
-
-    @property
-    def dense(self) -> bool:
-        """Whether it is a dense QP with nothing but bounds and one sum."""
-        return not self.blocks and self.dense_on_simplex
 
 
 def pose(request: Request) -> Problem:
-    layout, dtype = request.layout, request.layout.dtype
+    layout = request.layout
+    dtype = layout.dtype
     parts = [resolve_domain(*x, dtype) for x in zip(request.domains, *layout[:2], strict=True)]
     single = len(parts) == 1 and len(layout.shapes[0]) == 1
     domain = parts[0] if single else Product(tuple(parts), layout.shapes)
-    zero = join([jnp.zeros(shape, dtype) for shape in layout.shapes])
+    zero = jnp.zeros(layout.size, dtype)
     centre = each_part(domain, functools.partial(_centre, exactly=not request.blocks), zero)
-
-    objective = (
-        _quadratic(request, zero)
-        if request.quadratic
-        else _smooth(layout, domain, request.function)
-    )
-    if request.size is not None and not isinstance(domain, Bounded):
-        assert isinstance(objective, Quadratic)
-        objective, centre = _without_padding(objective, request.size)
 
     start = tol = link = None
     if request.w0 is not None:
@@ -124,25 +99,18 @@ def pose(request: Request) -> Problem:
     if request.tol is not None:
         tol = nan_unless(request.tol >= 0, jnp.asarray(request.tol, dtype))
     if request.link is not None:
-        link, usable = MirrorMap.of(request.link, dtype), check_usable(request.link)
+        link = MirrorMap.of(request.link, dtype)
+        usable = check_usable(request.link)
         centre, start = jax.tree.map(lambda w: nan_unless(usable, w), (centre, start))
     max_steps = jnp.int32(MAX_STEPS if request.max_steps is None else request.max_steps)
-    aside = None if request.dense else _aside(domain, centre)
-    problem = Problem(objective, domain, centre, aside, start, link, tol, max_steps)
-    if not request.blocks:
-        return problem
+
     smooth = functools.partial(_smooth, layout, domain)
+    objective = _quadratic(request, zero) if request.quadratic else smooth(request.function)
     # At the centre a curved row may be flat.
-    typical = centre if request.linear or aside is None else aside
-    rows, slacks = posed_rows(request.blocks, smooth, domain, typical, layout[:2])
-    longer = Product((*parts, rows.slacks), (*layout.shapes, slacks.shape))
-    return _with_slacks(problem, rows, slacks, longer)
-
-
-def _with_slacks(problem: Problem, rows: Rows, slacks: Array, domain: Product) -> Problem:
-    points = {name: getattr(problem, name) for name in ("centre", "aside", "start")}
-    longer = jax.tree.map(lambda w: join([w, slacks]), points)
-    return problem._replace(domain=domain, rows=rows, **longer)
+    curved = any(isinstance(block.fun, Traced) for block in request.blocks)
+    typical = beside_centre(domain, centre) if curved else centre
+    rows = posed_rows(request.blocks, smooth, parts[0], layout.shapes[0], typical)
+    return Problem(objective, domain, rows, centre, start, link, tol, max_steps)
 
 
 def _centre(domain: Domain, zero: Array, exactly: bool) -> Array:
@@ -154,37 +122,17 @@ def _centre(domain: Domain, zero: Array, exactly: bool) -> Array:
     return domain.rebalanced(zero + ratio(1.0, domain.sum(zero + 1)) * domain.total)
 
 
-def _aside(domain: Feasible, centre: Array) -> Array:
-    inner = domain.interior(centre)
-    push = pushed(domain, domain.around(inner).margin(inner))
-    return centre + domain.local(inner + push - centre, centre)
-
-
-def pushed(domain: Feasible, margin: Array, seed: Array | int = 0) -> Array:
-    """A step in no special direction that keeps the sums, and each weight within its margin."""
-    push = margin * scattered(margin, seed)
-    return PUSH * (push - margin * ratio(domain.sum(push), domain.sum(margin)))
-
-
-def _without_padding(objective: Quadratic, size: Array) -> tuple[Quadratic, Array]:
-    """The objective with a cost on the padding that no gradient reaches, and the true centre."""
-    Q, c, info = objective.Q, objective.c, jnp.finfo(objective.c.dtype)
-    real = jnp.arange(len(c), dtype=jnp.int32) < size
-    cost = 2 * (jnp.max(abs(Q)) + jnp.max(abs(c)))
-    cost = jnp.clip(cost, float(info.tiny) / float(info.eps), float(info.max) / 4)
-    centre = real.astype(c.dtype) / size.astype(c.dtype)
-    return dataclasses.replace(objective, c=jnp.where(real, c, cost)), centre
-
-
 def _quadratic(request: Request, zero: Array) -> Quadratic:
-    Q, c = request.function, zero if request.c is None else request.c.astype(zero.dtype)
+    Q = request.function
+    c = zero if request.c is None else request.c.astype(zero.dtype)
     if isinstance(Q, Traced):
         return Quadratic(Q, c)
     if hasattr(Q, "todense"):
         return SparseQuadratic(Q, c)
     raw = RawQuadratic(Q.astype(zero.dtype), c)
-    pairwise = request.dense and len(c) >= LARGE and request.w0 is None and request.link is None
-    return raw if pairwise else raw.symmetrized()
+    cold = request.w0 is None and request.link is None
+    plain = not request.blocks and not isinstance(request.domains[0], Box)
+    return raw if len(c) >= LARGE and cold and plain else raw.symmetrized()
 
 
 def _smooth(layout: Layout, domain: Feasible, function: Traced) -> Smooth:

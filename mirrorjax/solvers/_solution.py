@@ -1,12 +1,13 @@
 """What a solver returns."""
 
 import enum
-from typing import NamedTuple
+import json
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.types import PyTree
 
 
@@ -96,9 +97,17 @@ def _message(status: int, value: float, gap: float, precision: str) -> str:
     return cause + _WIDER * (precision != "float64") + " `gap` still bounds the error of `value`."
 
 
-@serializable
-class Solution(NamedTuple):
-    """The result of `solve_qp`, `minimize` or `minimax`.
+class _Fields(NamedTuple):
+    weights: PyTree
+    value: Array
+    gap: Array
+    steps: Array
+    status: Array
+    converged: Array
+
+
+class Solution(_Fields):
+    """The result of `solve_qp`, `minimize` or `minimax`. It unpacks into its first six attributes.
 
     Attributes:
         weights: The best point found. A weight at a bound equals it exactly, wherever the loss
@@ -112,6 +121,8 @@ class Solution(NamedTuple):
         status: A `Status`, as an integer.
         converged: Whether the gap meets the tolerance or, where rounding error keeps it from that,
             the value is certified to 1e-4 of itself in float32 and 1e-9 in float64.
+        multipliers: The shadow prices, shaped like `constraints`. Each is the derivative of `value`
+            by the bound that its row rests on, and 0 if it rests on neither.
 
     Examples:
         >>> solution = mj.solve_qp([[4, 1], [1, 2]])
@@ -119,12 +130,25 @@ class Solution(NamedTuple):
         [0.25 0.75] 0.875 True
     """
 
-    weights: PyTree
-    value: Array
-    gap: Array
-    steps: Array
-    status: Array
-    converged: Array
+    multipliers: PyTree = ()
+
+    def __new__(
+        cls,
+        weights: PyTree,
+        value: Any,
+        gap: Any,
+        steps: Any,
+        status: Any,
+        converged: Any,
+        *,
+        multipliers: PyTree = (),
+    ) -> "Solution":
+        self = super().__new__(cls, weights, value, gap, steps, status, converged)
+        self.multipliers = multipliers
+        return self
+
+    def _replace(self, **changes: Any) -> "Solution":  # type: ignore[misc, override]
+        return Solution(**self._asdict() | {"multipliers": self.multipliers} | changes)
 
     @property
     def message(self) -> str | np.ndarray:
@@ -138,3 +162,25 @@ class Solution(NamedTuple):
         numbers = (np.asarray(x, float) for x in (self.status, self.value, self.gap))
         with np.errstate(invalid="ignore"):  # An instance without an answer has a NaN value.
             return np.vectorize(_message, [object], excluded={3})(*numbers, precision)[()]
+
+
+# These are a stored format. What was exported before there were multipliers has the first six.
+_CHILDREN = (*Solution._fields, "multipliers")
+
+
+def _flatten(solution: Solution) -> tuple[Any, None]:
+    return [(jax.tree_util.GetAttrKey(name), getattr(solution, name)) for name in _CHILDREN], None
+
+
+def _unflatten(_: Any, children: Any) -> Solution:
+    return Solution(**dict(zip(_CHILDREN, children, strict=False)))
+
+
+jax.tree_util.register_pytree_with_keys(Solution, _flatten, _unflatten)
+jax.export.register_pytree_node_serialization(
+    Solution,
+    serialized_name="mirrorjax.Solution",
+    serialize_auxdata=lambda _: json.dumps(_CHILDREN).encode(),
+    deserialize_auxdata=json.loads,
+    from_children=_unflatten,
+)

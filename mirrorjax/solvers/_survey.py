@@ -1,71 +1,67 @@
-"""The first points that the loop evaluates. They set the scale, and the last one is the start."""
-
-import enum
+"""The first points that a solve evaluates. They set its scale, and one of them is its start."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._plumbing.control import select
 from mirrorjax._plumbing.fused import ratio, scattered
-from mirrorjax.geometry.internal import Standard
-from mirrorjax.solvers._certificate import Certificate
-from mirrorjax.solvers._points import Point, Secant
-from mirrorjax.solvers._problem import Problem
+from mirrorjax.geometry.internal import Feasible
+from mirrorjax.solvers._points import Point, evaluate, improves, secant
+from mirrorjax.solvers._problem import Problem, Scale, for_any_loss
+from mirrorjax.solvers._verdict import Result
 
+PUSH = 1 / 4  # Of the margin. A centred push is at most twice that, and so stays well inside.
 _STATIONARY = 4  # A gap of up to this many rounding errors shows no way down.
 
 
-class Site(enum.Enum):
-    CENTRE = enum.auto()  # Its gap is the reference.
-    ASIDE = enum.auto()  # In case the centre is the optimum, a maximum, or not finite.
-    FACE = enum.auto()  # The centre, with about half of the weights that may be 0 set to that.
-    OFF_FACE = enum.auto()  # A hair away. The two show whether the gradient is singular at 0.
-    START = enum.auto()
-    BEST = enum.auto()  # That of an earlier stage.
-
-    def locate(self, problem: Problem, certificate: Certificate) -> Array:
-        if self in (Site.FACE, Site.OFF_FACE):
-            face = _face(problem)
-            return face if self is Site.FACE else face + problem.eps * (problem.centre - face)
-        return certificate.best.w if self is Site.BEST else getattr(problem, self.name.lower())
+def survey(problem: Problem, beside: bool = True) -> tuple[Scale, Result]:
+    """Evaluates the centre and any start. The centre may be the optimum, a maximum or not finite,
+    so unless the objective is known in full, it also evaluates a point `beside` the centre.
+    """
+    second, y = _sites(problem)
+    centre = evaluate(problem, problem.centre, y)
+    other = evaluate(problem, second, y) if beside else centre
+    start = centre if problem.start is None else evaluate(problem, problem.start, y)
+    return _summary(problem, centre, other, start)
 
 
-def _face(problem: Problem) -> Array:
-    domain, centre = problem.domain.around(problem.centre), problem.centre
-    lots = scattered(centre)
-    drawn = lots < ratio(domain.sum(lots), domain.sum(jnp.ones_like(lots)))
-    return domain.rebalanced(jnp.where(drawn & (domain.lower == 0), 0, centre))
+@for_any_loss
+def _sites(problem: Problem) -> tuple[Array, Array]:
+    return beside_centre(problem.domain, problem.centre), jnp.zeros_like(problem.rows.unit)
 
 
-Survey = tuple[Site, ...]
+def beside_centre(domain: Feasible, centre: Array) -> Array:
+    """A point near the centre, strictly inside the domain and in no special place."""
+    inner = domain.interior(centre)
+    push = scattered_step(domain, domain.around(inner).margin(inner))
+    return centre + domain.local(inner + push - centre, centre)
 
 
-def surveyed(
-    problem: Problem, survey: Survey, visit: Array, c: Certificate, point: Point
-) -> Certificate:
-    """The certificate with the reference and the scale that this visit shows."""
+def scattered_step(domain: Feasible, margin: Array, seed: Array | int = 0) -> Array:
+    """A step in no special direction that keeps the sums, and each weight within its margin."""
+    push = margin * scattered(margin, seed)
+    return PUSH * (push - margin * ratio(domain.sum(push), domain.sum(margin)))
 
-    def at(site: Site) -> Array:
-        return (visit == (survey.index(site) if site in survey else -1)) & ~jnp.isnan(point.gap)
 
-    domain, gap = (
-        problem.domain.around(point.w),
-        jnp.maximum(point.gap, _STATIONARY * point.rounding),
+@for_any_loss
+def _summary(problem: Problem, centre: Point, other: Point, start: Point) -> tuple[Scale, Result]:
+    at_centre, at_other, at_start = (
+        jnp.maximum(point.gap, _STATIONARY * point.rounding) for point in (centre, other, start)
     )
-    reference = jnp.where(at(Site.CENTRE) | jnp.isnan(c.reference), gap, c.reference)
-    masses = jnp.asarray(domain.mass, gap.dtype)
-    mass = jnp.max(masses if problem.rows is None else problem.rows.weights(masses))
-    inner = at(Site.CENTRE) | at(Site.ASIDE)
-    scale = jnp.where(inner, jnp.maximum(c.scale, gap / mass), c.scale)
-    if Site.ASIDE in survey and not isinstance(domain, Standard):
-        # A centre on a bound can have a gap that is as good as infinite.
-        held = (problem.domain.margin(problem.centre) == 0) & problem.movable
-        lowered = inner & jnp.any(held if problem.rows is None else problem.rows.weights(held))
-        reference = jnp.where(lowered, jnp.fmin(c.reference, gap), reference)
-        scale = jnp.where(lowered, reference / mass, scale)
-    return c._replace(reference=reference, scale=scale)
+    # A centre on a bound can have a gap that is as good as infinite.
+    on_bound = jnp.any((problem.domain.margin(centre.w) == 0) & problem.movable)
+    reference = jnp.where(on_bound | jnp.isnan(at_centre), jnp.fmin(at_centre, at_other), at_centre)
+    reference = jnp.where(jnp.isnan(reference), at_start, reference)
+    problem = problem._replace(scale=scale_of(problem, reference, jnp.where(on_bound, 0, at_other)))
+
+    # The search goes on from the start even if another point is lower, unless it is a maximum.
+    concave = secant(problem, other, start).concave & jnp.isfinite(other.gap + start.gap)
+    maximum = concave & (start.gap <= _STATIONARY * start.rounding)
+    leave = jnp.isnan(start.gap) | (maximum & improves(problem, start, other))
+    result = Result.at(problem, select(leave, other, start))
+    return problem.scale, result._replace(nonconvex=concave)
 
 
-def is_start(survey: Survey, visit: Array, point: Point, line: Secant) -> Array:
-    """The search goes on from the last site even if another is lower, unless it is a maximum."""
-    maximum = line.concave & (point.gap <= _STATIONARY * point.rounding)
-    return (visit == len(survey) - 1) & ~maximum & (Site.BEST not in survey)
+def scale_of(problem: Problem, reference: Array, other_gap: Array | float = 0.0) -> Scale:
+    spread = jnp.fmax(reference, other_gap)
+    return Scale(reference, spread, spread / problem.mass(problem.centre))

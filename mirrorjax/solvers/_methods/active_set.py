@@ -17,33 +17,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.batching import by_batch_size, in_blocks
-from mirrorjax._plumbing.control import cond, packed_while_loop, where_needed
+from mirrorjax._plumbing.control import packed_while_loop, skipped_on_cpu, strided, where_needed
 from mirrorjax._plumbing.fused import dot, least, reduce_together
 from mirrorjax.geometry.internal import Bounded
-from mirrorjax.solvers._certificate import Goal, goal, model_bound, noise_floor
-from mirrorjax.solvers._methods import Findings, Method, Proposed
-from mirrorjax.solvers._methods.face import (
-    Face,
-    dropped,
-    entries,
-    face_matvec,
-    face_of,
-    joined,
-    least_curvature,
-    scatter,
-    take,
-    vertex_face,
-    widened,
-)
+from mirrorjax.solvers._methods import Report, faces
+from mirrorjax.solvers._methods.faces import Face, take
 from mirrorjax.solvers._objectives import DenseQuadratic
+from mirrorjax.solvers._points import evaluate
 from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._verdict import Goal, Result, updated
 
-_SMALL_FACE = 32  # A step costs the square of the slots, used or not. Most supports fit in these.
-_FIRST_FACE = 16  # Many fit in these. Starting with them halves the time of a large batch.
+_SLOTS = 32  # A step costs the square of the slots, used or not. Most supports fit in these.
+_FIRST_SLOTS = 16  # Many fit in these. Starting with them halves the time of a large batch.
 _MANY = 128  # Instances that repay compiling the steps for both sizes.
 _VECTOR = 4  # Doubles in one instruction. A face's size is best a multiple of it.
-LARGE_FACE = 1024  # Beyond this many free weights, a factorization costs more than it saves.
 _PATIENCE = 3  # Steps in a row that change neither the face nor much else, before giving up.
+_TRUST = 8  # Radii from the centre at which a bound stands in for one that is missing.
+_STRIDE = 8  # Steps that an accelerator takes before it asks whether to go on.
 
 
 class _Task(NamedTuple):
@@ -54,81 +44,45 @@ class _Task(NamedTuple):
     limit: Array
 
 
-def _task(problem: Problem, found: Findings, capacity: int) -> _Task:
-    # Each weight may enter and leave. From a vertex, those that start on a cap may do so too.
-    most = 4 * capacity + (len(problem.centre) if isinstance(problem.domain, Bounded) else 0)
-    reference, limit = found.certificate.reference, jnp.minimum(found.steps_left(problem), most)
-    scale = jnp.where(reference > 0, reference, 1)
-    return _Task(problem.objective, problem.domain, scale, goal(problem, reference), limit)
-
-
-def _from_vertex(problem: Problem, found: Findings, memory: Any) -> Proposed:
-    """Builds up the support, for as long as a small face holds it."""
+def active_set(problem: Problem, result: Result, report: Report) -> Result:
+    """Builds up the support from the best vertex, for as long as a small face holds it."""
     n = len(problem.centre)
-    capacity = min(n, _SMALL_FACE)
+    domain = problem.domain.around(problem.centre, _TRUST)
+    reference = problem.scale.reference
+    slots = min(n, _SLOTS)
+    # Each weight may enter and leave. Those that start on a cap may do so too.
+    most = 4 * slots + n * isinstance(domain, Bounded)
+    limit = jnp.minimum(problem.max_steps - result.steps, most)
+    scale = jnp.where(reference > 0, reference, 1)
+    task = _Task(problem.objective, domain, scale, Goal.of(problem, reference), limit)
 
     def solver(*capacities: int) -> Callable[[_Task, Array], tuple[Array, Array]]:
-        return in_blocks(functools.partial(_build_up, capacities), 1, n * capacity)
+        return in_blocks(functools.partial(_build_up, capacities), 1, n * slots)
 
-    solve = solver(capacity)
-    if n > _FIRST_FACE:
+    solve = solver(slots)
+    if n > _FIRST_SLOTS:
         # A face with exactly n slots has another layout, into which it could not be widened.
-        wider = _SMALL_FACE + _VECTOR * (n == _SMALL_FACE)
-        solve = by_batch_size(solve, solver(_FIRST_FACE, wider), _MANY)
-    w, steps = solve(_task(problem, found, capacity), found.certificate.best.gradient)
-    w = problem.domain.rebalanced(w) if isinstance(problem.domain, Bounded) else w
-    return Proposed.final(w, memory, steps)
+        wider = _SLOTS + _VECTOR * (n == _SLOTS)
+        solve = by_batch_size(solve, solver(_FIRST_SLOTS, wider), _MANY)
+    w, steps = solve(task, result.best.gradient)
+    return updated(problem, result, evaluate(problem, domain.rebalanced(w), result.best.y), steps)
 
 
 def _build_up(capacities: tuple[int, ...], task: _Task, gradient: Array) -> tuple[Array, Array]:
     """From the best vertex, on a face with the first of these sizes until that is full."""
+    places = jnp.arange(len(gradient), dtype=jnp.int32)
+    held = None
     if isinstance(task.domain, Bounded):
         w, index = task.domain.vertex(gradient)
+        off_face = jnp.where(places == index, 0, w)
+        held = _Held(off_face, places == index, task.objective.matvec(off_face))
     else:
         _, index = least(task.objective.diagonal / 2 + task.objective.c)
-        w = (jnp.arange(len(gradient), dtype=jnp.int32) == index).astype(gradient.dtype)
-    return _pivot(task, _start(task, vertex_face(w, index, capacities[0]), w), capacities[1:])
-
-
-def _from_best(problem: Problem, found: Findings, memory: Any) -> Proposed:
-    """Solves for the step d from the best point, as in iterative refinement.
-
-    The gradient g + Qd then has no more rounding error than d is large.
-    """
-    domain, Q, (w, _, g, *_) = problem.domain, problem.objective.Q, found.certificate.best
-    steps_from = Bounded(domain.lower - w, domain.upper - w, jnp.zeros(1, w.dtype), (0,))
-    capacity = min(len(w), LARGE_FACE)
-    task = _task(problem, found, capacity)
-    (free,) = reduce_together([(domain.margin(w) > 0).astype(w.dtype)])
-    limit = jnp.where(free <= LARGE_FACE, task.limit, 0)
-    task = task._replace(objective=DenseQuadratic(Q, g), domain=steps_from, limit=limit)
-    # The terms of wᵀQw may cancel, and their rounding errors add up as a random walk does.
-    noise = problem.eps * dot(w * w, abs(problem.objective.diagonal))
-    # On a singular face, steps that chase the gradient's rounding error only wander.
-    floor = noise_floor(problem, found.certificate._replace(noise=noise))
-    task = task._replace(goal=task.goal._replace(fixed=jnp.maximum(task.goal.fixed, floor)))
-    d, steps = in_blocks(_from_zero, 1, len(w) * capacity)(task)
-
-    bound = model_bound(domain, w, g, d, problem.objective.matvec(d))
-    new = jnp.where(d >= steps_from.upper, domain.upper, w + d)
-    new = jnp.where(d <= steps_from.lower, domain.lower, new)
-    return Proposed.final(domain.rebalanced(new), memory, steps, bound=bound, noise=noise)
-
-
-def _from_zero(task: _Task) -> tuple[Array, Array]:
-    objective, domain, zero = task.objective, task.domain, jnp.zeros_like(task.objective.c)
-
-    def solve() -> tuple[Array, Array]:
-        # A face needs one weight, even at a vertex.
-        _, freest = least(jnp.where(domain.lower < domain.upper, -domain.margin(zero), jnp.inf))
-        free = (domain.margin(zero) > 0) | (jnp.arange(len(zero), dtype=jnp.int32) == freest)
-        face = face_of(objective, zero, free, min(len(zero), LARGE_FACE), task.scale)
-        return _pivot(task, _start(task, face, zero))
-
-    return where_needed(task.limit > 0, solve, (zero, 0 * task.limit))
-
-
-from_vertex, active_set = Method(_from_vertex), Method(_from_best)
+        w = (places == index).astype(gradient.dtype)
+    zero = jnp.zeros_like(task.limit)
+    first = faces.at_vertex(w, index, capacities[0])
+    start = _Pivoting(first, held, jnp.array(False), zero, zero, task.limit > 0)
+    return _pivot(task, start, capacities[1:])
 
 
 class _Pivoting(NamedTuple):
@@ -161,7 +115,7 @@ class _Prices(NamedTuple):
 
 def _price(task: _Task, face: Face, held: _Held | None) -> _Prices:
     objective, domain = task.objective, task.domain
-    product = face_matvec(objective, face.slots, face.x)
+    product = faces.matvec(objective, face.slots, face.x)
     if held is None:
         level, best = least(product + objective.c)
         return _Prices(best, product, level, None)
@@ -214,10 +168,10 @@ def _newton(task: _Task, face: Face, entry: _Entry, prices: _Prices, x: Array) -
 
     # The edge to the new weight from a point of the face, made conjugate to the face, is Z's
     # new column. On the standard simplex that point is w itself, whose product is at hand.
-    base, image, row = x, product, entries(objective, prices.best, slots)
+    base, image, row = x, product, faces.entries(objective, prices.best, slots)
     if isinstance(task.domain, Bounded):
         pivot = jnp.min(face.slots)
-        base, image = (slots == pivot).astype(x.dtype), entries(objective, pivot, slots)
+        base, image = (slots == pivot).astype(x.dtype), faces.entries(objective, pivot, slots)
     edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
     terms = base * reduced, edge * reduced, base * bent, edge * bent
     sizes = abs(x) * (abs(product) + abs(c)), (unit + base) * (abs(row) + abs(image))
@@ -226,7 +180,7 @@ def _newton(task: _Task, face: Face, entry: _Entry, prices: _Prices, x: Array) -
     mean, slope, middle, curvature, rounding, magnitude, enters, wants, size = sums
     bent, slopes = dot(bent - middle, Z), dot(reduced - mean, Z)
     explained, crossed = reduce_together([bent * bent, bent * slopes])
-    curvature = jnp.maximum(curvature - explained, least_curvature(magnitude / scale))
+    curvature = jnp.maximum(curvature - explained, faces.least_curvature(magnitude / scale))
     stretch = enters * jax.lax.rsqrt(curvature)
     column = (edge - dot(Z, bent)) * stretch
     d = column * ((crossed - slope) * stretch) - dot(Z, slopes)
@@ -260,8 +214,8 @@ def _step(task: _Task, state: _Pivoting) -> _Pivoting:
     futile = jnp.where(enters, bounced, ~blocked)
     idle = jnp.where(futile, state.idle + 1, jnp.where(enters, 0, state.idle))
     going &= total > 1 / 2 if held is None else jnp.isfinite(total)  # Or Z has broken down.
-    Z = cond(going & enters, lambda: joined(face.Z, column, entry.spare), face.Z)
-    Z = cond(going & blocked, lambda: dropped(Z, first), Z)
+    Z = _changed_if(going & enters, lambda: faces.joined(face.Z, column, entry.spare), face.Z)
+    Z = _changed_if(going & blocked, lambda: faces.dropped(Z, first), Z)
     if held is None:
         x /= total
     else:
@@ -273,12 +227,9 @@ def _step(task: _Task, state: _Pivoting) -> _Pivoting:
     return _Pivoting(face, held, blocked, idle, state.steps + going.astype(jnp.int32), going)
 
 
-def _start(task: _Task, face: Face, w: Array) -> _Pivoting:
-    n, zero, held = len(w), jnp.zeros_like(task.limit), None
-    if isinstance(task.domain, Bounded):
-        free = scatter((face.slots < n).astype(w.dtype), face.slots, n) > 0
-        held = _Held(jnp.where(free, 0, w), free, task.objective.matvec(jnp.where(free, 0, w)))
-    return _Pivoting(face, held, jnp.array(False), zero, zero, task.limit > 0)
+def _changed_if(condition: Array, change: Callable[[], Array], Z: Array) -> Array:
+    """A CPU skips the change if it can, where an accelerator would wait to ask."""
+    return skipped_on_cpu(condition, lambda: jnp.where(condition, change(), Z), Z)
 
 
 def _pivot(task: _Task, start: _Pivoting, wider: tuple[int, ...] = ()) -> tuple[Array, Array]:
@@ -287,11 +238,12 @@ def _pivot(task: _Task, start: _Pivoting, wider: tuple[int, ...] = ()) -> tuple[
     A full face goes on with the next of the `wider` sizes, if there is one.
     """
     n = len(task.objective.c)
-    end = packed_while_loop(lambda state: state.going, lambda state: _step(task, state), start)
-    w = scatter(end.face.x, end.face.slots, n)
+    step = strided(functools.partial(_step, task), _STRIDE)
+    end = packed_while_loop(lambda state: state.going, step, start)
+    w = faces.scatter(end.face.x, end.face.slots, n)
     result = w if end.held is None else w + end.held.w, end.steps
     if not wider:
         return result
     full = jnp.max(end.face.slots) < n
-    resumed = end._replace(face=widened(end.face, wider[0], n), idle=0 * end.idle, going=full)
+    resumed = end._replace(face=faces.widened(end.face, wider[0], n), idle=0 * end.idle, going=full)
     return where_needed(full, lambda: _pivot(task, resumed, wider[1:]), result)

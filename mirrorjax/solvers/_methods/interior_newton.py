@@ -1,309 +1,377 @@
 """A primal–dual interior Newton method (Nocedal and Wright, Numerical Optimization, chapter 19).
 
-Each bound has a slack s and a multiplier z. A step d aims at the point where every s·z is μ:
+Each row gets a slack variable s within its bounds, and r(w) = s is asked for. Each bound on
+x = (w, s) has a distance t and a multiplier z. A step aims at the point where every t·z is μ:
 
-    (H + Σ z/s)·d = −(g − Σ μ/s),      dz = μ/s − z − z·ds/s
+    aim          choose μ, from how well the last step went
+    solve        Newton's equations, in `newton_system`
+    search       shorten the step until it lowers the barrier function  f + y·(r − s) − μ Σ ln t
+    cross over   near the end, try the point with each weight that heads for a bound exactly on it
 
-It is shortened until it lowers the barrier function f − μ Σ ln s. Then μ is cut. The iterates never
-reach a bound, so near the end each step is preceded by a guess that does, the `_crossover`. Once
-steps gain nothing, the method comes to rest and measures the rounding error of the value.
-
-With rows c(x) = 0, f stands for the Lagrangian. The step also meets the linearized rows and finds
-new multipliers, which stay fixed while it is shortened.
+It ends at the goal, or once steps gain nothing. In a game, each player has its own gradient.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import computed_once, select
-from mirrorjax._plumbing.fused import dot, ratio, reduce_together, scattered
-from mirrorjax.solvers._certificate import Outcome, goal, model_bound
-from mirrorjax.solvers._methods import (
-    Findings,
-    Method,
-    Proposal,
-    Proposed,
-    feasibility,
-    newton_system,
-)
-from mirrorjax.solvers._points import Point, tie
-from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._rows import Lagrangian
+from mirrorjax._plumbing.fused import dot, ratio, reduce_together
+from mirrorjax._plumbing.stepping import repeat, when
+from mirrorjax.geometry.internal import join
+from mirrorjax.optimizers.internal import barzilai_borwein as bb
+from mirrorjax.solvers import _verdict as verdict
+from mirrorjax.solvers._convexity import rows_bend_along_step
+from mirrorjax.solvers._methods import Report, newton_system
+from mirrorjax.solvers._methods.barrier import Barrier
+from mirrorjax.solvers._methods.newton_system import Direction, System
+from mirrorjax.solvers._points import ULPS, Point, evaluate, secant, tie
+from mirrorjax.solvers._problem import Problem, for_any_loss
+from mirrorjax.solvers._verdict import Result
 
 _INWARD = 1e-3, 0.5  # The least and the largest share of the way into the interior to begin at.
 _UPHILL = 100  # How many gaps that may cost. The loss need not be reasonable all over the interior.
+_SLACK_ROOM = 0.25  # How far inside its bounds a slack begins, in its row's unit or their width.
 _TO_BOUNDARY = 0.995  # How much of the way to a bound a step may go.
 _BACKTRACK = 3  # The factor by which a step that was turned down is cut,
 _SHORTEST = 1e-9  # until it is this share of Newton's.
-_CENTRING = 0.03, 0.5  # The share of the mean s·z to aim at, after a full step and a blocked one.
-_FIRST_STRIDE = 0.7  # The first step aims as if the one before had been this long.
-_LEAD = 0.003  # Σ s·z stays above this share of the decrement, or steps would jam at the boundary.
-_RESOLVED = 1024  # Ulps of its bound, from which on a weight shows its slack well enough.
-_PROGRESS = 0.7  # A step must cut the residual or Σ s·z to this share, or lower the value.
+_CENTRING = 0.03, 0.5  # The share of the mean t·z to aim at, after a full step and a blocked one.
+_FIRST_LENGTH = 0.7  # The first step aims as if the one before had been this long.
+_LEAD = 0.003  # Σ t·z stays above this share of the decrement, or steps would jam at the boundary.
+_RESOLVED = 1024  # Ulps of its bound, from which on a variable shows its distance well enough.
+_PROGRESS = 0.7  # A step must cut the KKT error or Σ t·z to this share, or lower the value.
 _NEGLIGIBLE = 0.01  # The share of a quantity that is not worth another step.
-_ENDGAME = 1e3  # Crossovers begin with Σ s·z this many times above the goal, or below the gap.
+_ENDGAME = 1e3  # Crossovers begin with Σ t·z this many times above the goal, or below the gap.
 _LAG = 10  # A crossover whose gap is this many times the iterate's has guessed wrong.
-_PATIENCE = 3  # Steps in a row without progress, before it comes to rest.
-_SAMPLES = 6  # Of the value's rounding error. Three all fall short of it once in a hundred solves.
-_MOST_STEPS = 200  # In one turn.
-_FARTHEST = 1e3  # Radii that a step may go where no bound stops it.
+_PATIENCE = 3, 12  # Steps in a row without progress that end it, with and without a feasible point.
+_MOST_STEPS = 500  # A convex problem takes far fewer. Another may never come to rest.
+_FARTHEST = 100  # Radii, for each weight, that a step may go where no bound stops it.
+_STRIDE = 4  # Steps that an accelerator takes before it asks whether to go on.
 
 
-class _Barrier(NamedTuple):
-    """Its arrays have a row for the lower bounds and, if there can be caps, one for the upper."""
+class _Iterate(NamedTuple):
+    """Its multipliers, and all costs below, are in a unit that keeps their squares in range."""
 
-    bounds: Array
-    signs: Array  # How each row of slacks changes with the weights.
-    present: Array  # Marks the bounds that leave room, and that a weight could reach.
-
-    @classmethod
-    def of(cls, problem: Problem) -> "_Barrier":
-        domain, zero = problem.domain, jnp.zeros_like(problem.centre)
-        rows = 2 if jax.tree.leaves(domain) else 1
-        lower, upper = zero + domain.lower, zero + domain.upper
-        present = [(lower < upper) & (lower > -jnp.inf), (lower < upper) & domain.capped]
-        signs = jnp.array([[1], [-1]][:rows], zero.dtype)
-        return cls(jnp.stack([lower, upper][:rows]), signs, jnp.stack(present[:rows]))
-
-    def slack(self, w: Array) -> Array:
-        return jnp.where(self.present, self.signs * (w[None] - self.bounds), 1)
-
-    def summed(self, x: Array) -> Any:
-        """Over the bounds of each weight."""
-        return sum(jnp.where(self.present, x, 0))
+    point: Point
+    s: Array
+    y: Array
+    distance: Array  # Kept apart from x, in which it could round to 0 beside a bound.
+    z: Array
+    unit: Array
 
 
 class _Step(NamedTuple):
-    """A Newton step from the iterate. Costs are in units of `_Memory.unit`."""
-
-    slack: Array  # Kept apart from the weights, in which it could round to 0 beside a bound.
-    dual: Array
-    d: Array
-    mean: Array  # Of s·z.
+    direction: Direction
     mu: Array
-    decrement: Array
-    length: Array  # As a share of d.
+    decrement: Array  # How fast the barrier function falls along it.
+    length: Array  # The longest that stays inside the bounds.
     dual_length: Array
-    y: Any  # The new multipliers of the rows, in the objective's own unit.
+    allowance: Array  # How far the barrier function may rise, in the objective's own unit.
 
 
-class _Memory(NamedTuple):
-    step: _Step
-    unit: Array
+class _Trial(NamedTuple):
+    point: Point
+    length: Array
+    rise: Array
+    nonconvex: Array
+    going: Array
+
+
+class _State(NamedTuple):
+    result: Result
+    iterate: _Iterate
+    memory: newton_system.Memory
+    length: Array  # Of the last step.
+    decrement: Array
     bound: Array  # The least `model_bound` since a step last led to a better point.
-    noise: Array
-    least_residual: Array
+    least_error: Array
     least_mean: Array
-    steps: Array  # In this turn: −1 before it, and 0 on the way into the interior.
+    steps: Array
     idle: Array
-    guessing: Array  # Whether the proposal is a crossover.
-    hard: Array  # As in `newton_system.solve`.
-    conflict: Any  # Multipliers that may prove the rows infeasible.
+    going: Array
 
 
-def _memory(problem: Problem) -> _Memory:
-    rows, no = jnp.ones_like(_Barrier.of(problem).bounds), jnp.array(False)
-    one = jnp.ones((), rows.dtype)
-    y = problem.rows and jnp.zeros_like(problem.rows.unit)
-    step = _Step(rows, rows, rows[0], one, one, one, one, one, y)
-    return _Memory(step, one, one, one, one, one, jnp.int32(-1), jnp.int32(0), no, no, y)
+def interior_newton(problem: Problem, result: Result, report: Report) -> Result:
+    def step(state: _State) -> _State:
+        system = _aim(problem, state)
+        direction, memory = newton_system.solve(problem, system, state.memory, state.going)
+        step = _within_bounds(problem, state, system, direction)
+        trial = _search(problem, state.iterate, step, state.going)
+        guess, y, close = _crossover(problem, state, step)
+        crossed = when(close, lambda: evaluate(problem, guess, y), trial.point)
+        new = _moved(problem, state._replace(memory=memory), step, trial, crossed)
+        report(new.result, state.going)
+        return new
+
+    outside, inward, going = _way_inside(problem, result)
+    inside = _search(problem, outside, inward, going)
+    end = repeat(step, _begin(problem, result, outside, inward, inside), _STRIDE)
+    result, rested = _ended(problem, end)
+    noise = when(rested, lambda: verdict.value_noise(problem, result.best), result.noise)
+    return result._replace(noise=noise)
 
 
-def needs_curvature(found: Findings, memory: _Memory) -> Array:
-    return found.trial.accepted & (memory.steps >= 0) & (memory.idle < _PATIENCE)
-
-
-def _propose(problem: Problem, found: Findings, old: _Memory) -> Proposed:
-    barrier, domain, best = _Barrier.of(problem), problem.domain, found.certificate.best
-    moved = needs_curvature(found, old) & (found.steps_left(problem) > 0)
-    m = select(old.steps < 0, _entering(problem, barrier, found, old), _turned_down(old))
-    m = computed_once(select(moved, _moved_on(problem, barrier, found, old, moved), m))
-
-    step, iterate = m.step, found.iterate
-    (logs,) = reduce_together([barrier.summed(jnp.log1p(step.length * _growth(barrier, step)[0]))])
-    allowance = m.unit * step.mu * logs + _blur(problem, iterate, step)
-    allowance = jnp.where(m.steps > 0, allowance, _UPHILL * (best.gap + m.unit))
-    guess, infeasible = _crossover(barrier, step, iterate.w), jnp.array(False)
-    if problem.rows is not None:
-        guess = feasibility.restored(problem, iterate, guess, m.guessing)
-        unmet = moved & ~best.feasible
-        infeasible = feasibility.proves_conflict(problem, iterate, m.conflict, unmet, m.idle > 0)
-    w = jnp.where(m.guessing, guess, iterate.w + step.length * step.d)
-
-    # At rest, it measures how the value changes when the weights do in their last place.
-    resting, sampled = m.idle >= _PATIENCE, old.idle >= _PATIENCE
-    noise = jnp.where(sampled, jnp.fmax(old.noise, abs(found.trial.value - best.value)), 0)
-    nudge = 2 * problem.eps * scattered(w, m.idle) * jnp.where(domain.margin(best.w) > 0, best.w, 0)
-    w = domain.rebalanced(jnp.where(resting, best.w + nudge, w))
-
-    last = (m.idle >= _PATIENCE + _SAMPLES) | (m.steps > _MOST_STEPS)
-    proposal = Proposal(w, jnp.where(m.guessing | resting, -jnp.inf, allowance), last, step.y)
-    rested = last & resting
-    bound = jnp.where(rested, m.bound, jnp.inf)
-    outcome = Outcome(moved.astype(jnp.int32), bound, noise, rested, infeasible=infeasible)
-    steps, idle = jnp.where(last, -1, m.steps), jnp.where(last, 0, m.idle)
-    return Proposed(proposal, outcome, m._replace(noise=noise, steps=steps, idle=idle))
-
-
-def _entering(problem: Problem, barrier: _Barrier, found: Findings, old: _Memory) -> _Memory:
-    """The way from the best point into the interior, as far as its gap warrants."""
-    best, reference, domain = found.certificate.best, found.certificate.reference, problem.domain
-    unit = jnp.where(best.feasible, jnp.fmin(best.residual, reference), _spread(problem, found))
-    d = domain.local(domain.interior(best.w) - best.w, best.w)
+@for_any_loss
+def _way_inside(problem: Problem, result: Result) -> tuple[_Iterate, _Step, Array]:
+    """The best point as an iterate, and a step as far into the interior as its gap warrants."""
+    best = result.best
+    scale = problem.scale
+    # Meeting the rows may cost as much as the objective varies.
+    variation = jnp.fmax(scale.reference, scale.slope * jnp.sum(abs(best.w)))
+    unit = jnp.where(best.feasible, jnp.fmin(best.kkt_error, scale.reference), variation)
+    unit = jnp.where(unit > 0, unit, 1)
     # Near a minimum the distance to it goes as the root of the gap. Going past it does no harm.
-    length = jnp.clip(_BACKTRACK * jnp.sqrt(ratio(best.gap, reference, 1)), *_INWARD)
+    length = jnp.clip(_BACKTRACK * jnp.sqrt(ratio(best.gap, scale.reference, 1)), *_INWARD)
     length = jnp.where(best.feasible, length, _INWARD[1])
-    # Along redundant rows, old multipliers keep the size of the largest gradient that they met.
-    y = best.rows and jnp.zeros_like(best.rows.y)
-    return old._replace(
-        step=old.step._replace(slack=barrier.slack(best.w), d=d, length=length, y=y),
-        unit=jnp.where(unit > 0, unit, 1),
-        bound=jnp.full_like(unit, jnp.inf),
-        least_residual=jnp.full_like(unit, jnp.inf),
-        least_mean=jnp.full_like(unit, jnp.inf),
-        steps=jnp.zeros_like(old.steps),
-        guessing=jnp.zeros_like(old.guessing),
+
+    d = problem.domain.local(problem.domain.interior(best.w) - best.w, best.w)
+    y = jnp.zeros_like(best.y)
+    ones = jnp.ones_like(Barrier.of(problem).bounds)
+    direction = Direction(join([d, y]), 0 * d, 0 * d, y, y + jnp.nan)
+    zero = 0 * unit
+    step = _Step(direction, zero, zero, length, zero, _UPHILL * (best.gap + unit))
+    return _Iterate(best, y, y, 0 * ones, ones, unit), step, verdict.can_go_on(problem, result)
+
+
+@for_any_loss
+def _begin(problem: Problem, result: Result, old: _Iterate, step: _Step, trial: _Trial) -> _State:
+    """The first multipliers are as large as the gradient, and centred."""
+    barrier = Barrier.of(problem)
+    rows = problem.rows
+    point = trial.point
+    inside = _SLACK_ROOM * jnp.minimum(rows.upper - rows.lower, 1)
+    s = jnp.clip(point.rows, rows.lower + inside, rows.upper - inside)
+    # The step's own share is exact, where a weight may be too near its bound to show it.
+    distance = barrier.distance(join([old.point.w, s]))
+    distance += jnp.where(barrier.present, trial.length * barrier.signs * step.direction.d[None], 0)
+
+    room = jnp.minimum(problem.domain.margin(point.w), problem.size(point.w))
+    total = dot(abs(point.gradient), room) / old.unit
+    mean = ratio(total, jnp.sum(barrier.present, dtype=total.dtype))
+    # Any one bound may cost a whole unit once the rows are met. A multiplier that begins too small
+    # takes many short steps to grow.
+    z = jnp.where(jnp.all(s == point.rows), mean, jnp.maximum(mean, 1)) / distance
+
+    inf = jnp.full_like(total, jnp.inf)
+    return _State(
+        result=result,
+        iterate=old._replace(point=point, s=s, distance=distance, z=z),
+        memory=newton_system.Memory.of(problem),
+        length=jnp.full_like(total, _FIRST_LENGTH),
+        decrement=point.gap / old.unit,
+        bound=inf,
+        least_error=inf,
+        least_mean=inf,
+        steps=jnp.int32(0),
+        idle=jnp.int32(0),
+        going=verdict.can_go_on(problem, result) & (trial.length > 0),
     )
 
 
-def _spread(problem: Problem, found: Findings) -> Array:
-    """How much the objective varies over the domain. Meeting the rows may cost as much."""
-    c = found.certificate
-    w = c.best.w if problem.rows is None else problem.rows.weights(c.best.w)
-    return jnp.fmax(c.reference, c.scale * jnp.sum(abs(w)))
+def _complementarity(barrier: Barrier, iterate: _Iterate) -> list[Array]:
+    """Σ t·z, and the number of its terms."""
+    terms = iterate.distance * iterate.z, jnp.ones_like(iterate.z)
+    return reduce_together([barrier.summed(x) for x in terms])
 
 
-def _blur(problem: Problem, point: Point, step: _Step) -> Array:
-    """How far two values of the function that the step must lower can differ through rounding."""
-    return tie(problem, point) + (0 if point.rows is None else 2 * point.rows.noise(step.y))
+@for_any_loss
+def _aim(problem: Problem, state: _State) -> System:
+    barrier = Barrier.of(problem)
+    point, s, y, distance, z, unit = state.iterate
+    total, count = _complementarity(barrier, state.iterate)
+    mean = ratio(total, count)
+    unfinished = state.decrement - tie(problem, point) / unit
+    mu = jnp.clip((1 - state.length) ** 2, *_CENTRING) * mean
+    mu = computed_once(jnp.maximum(mu, jnp.minimum(mean, ratio(_LEAD * unfinished, count))))
+
+    # The multipliers of the slacks' bounds have the signs that keep the Hessian convex.
+    convex_y = -barrier.summed(barrier.signs * z)[len(point.w) :]
+    return System(
+        w=point.w,
+        gradient=join([point.gradient / unit, 0 * y]) - barrier.summed(barrier.signs * mu / distance),
+        diagonal=barrier.summed(z / distance) + join([_damping(problem, state), 0 * y]),
+        free=barrier.free,
+        miss=point.rows - s,
+        y=y,
+        convex_y=convex_y,
+        unit=unit,
+        mu=mu,
+    )
 
 
-def _turned_down(m: _Memory) -> _Memory:
-    """After a crossover comes the step itself, and after a step a shorter one."""
-    length = jnp.where(m.guessing, m.step.length, m.step.length / _BACKTRACK)
-    resting = (m.idle >= _PATIENCE) | ~(length > _SHORTEST)
-    idle = jnp.where(resting, jnp.maximum(m.idle + 1, _PATIENCE), m.idle)
-    step = m.step._replace(length=length)
-    return m._replace(step=step, idle=idle, guessing=jnp.zeros_like(m.guessing))
+def _damping(problem: Problem, state: _State) -> Array:
+    """A curvature that limits steps where no bound does, as in Levenberg and Marquardt's method.
+
+    Until the rows are met, the objective must not lead so far that rounding would hide their miss.
+    """
+    point = state.iterate.point
+    radius = problem.domain.radius(point.w)
+    slope = point.gap / (len(radius) * _FARTHEST * radius)
+    slope = jnp.where(state.result.best.feasible, slope, jnp.max(abs(point.gradient)))
+    return slope / state.iterate.unit / radius
 
 
-def _moved_on(
-    problem: Problem, barrier: _Barrier, found: Findings, old: _Memory, wanted: Array
-) -> _Memory:
-    """Finds the next step, from the point that was accepted."""
-    point, best, unit = found.iterate, found.certificate.best, old.unit
-    step, count = _aimed(problem, barrier, found, old)
-    residual = point.gradient / unit - barrier.summed(barrier.signs * step.mu / step.slack)
-    diagonal, free = barrier.summed(step.dual / step.slack), problem.movable
-    radius, model, rows = problem.domain.radius(point.w), problem, None
-    if problem.rows is not None:
-        # The multipliers of the slacks' bounds have the right signs, so the Hessian stays convex.
-        y = -unit * barrier.summed(barrier.signs * step.dual)[-len(problem.rows) :]
-        model = problem._replace(objective=Lagrangian(problem.objective, problem.rows, y))
-        rows = problem.rows.jacobian(point.w), point.rows.residual
-        if problem.is_open:
-            diagonal += jnp.where(best.feasible, 0, feasibility.tether(problem, point) / unit)
-    flat = jnp.maximum(step.mu, problem.eps) / radius**2
-    system = newton_system.System(diagonal, free, residual, unit, _NEGLIGIBLE * step.mu, flat, rows)
-    (d, Hd, dy, conflict), hard = newton_system.solve(model, point.w, system, old.hard, wanted)
-
-    g, missed = point.gradient, jnp.zeros_like(unit)
-    if rows is not None:
-        step = step._replace(y=point.rows.y + unit * dy)
-        pull = dot(dy, rows[0])
-        g, residual = g + unit * pull, residual + pull
-        # The model bounds the optimum from below, whether or not the iterate meets the rows.
-        above = jnp.maximum(best.value - point.value - dot(step.y, rows[1]), 0)
-        missed = jnp.where(best.feasible, above + point.rows.noise(step.y) / 2, jnp.inf)
-    bound = model_bound(problem.domain, point.w, g, d, Hd) + missed
-    if problem.is_open:
-        d /= jnp.maximum(jnp.max(abs(d) / (_FARTHEST * radius)), 1)
-
-    step = step._replace(d=d)
-    heading = barrier.summed(_heading(barrier, step).astype(d.dtype))
-    growths = [jnp.minimum(x[0], x[-1]) for x in _growth(barrier, step)]
-    slope, headed, *lows = reduce_together([jnp.where(free, residual * d, 0), heading], growths)
+@for_any_loss
+def _within_bounds(problem: Problem, state: _State, system: System, direction: Direction) -> _Step:
+    at = state.iterate
+    barrier = Barrier.of(problem)
+    d = direction.d
+    n = len(at.point.w)
+    growths = barrier.growths(at.distance, at.z, d, system.mu)
+    lows = reduce_together(minima=[jnp.minimum(x[0], x[-1]) for x in growths])
     length, dual_length = (_TO_BOUNDARY / jnp.maximum(-low, _TO_BOUNDARY) for low in lows)
 
-    blur, total = _blur(problem, point, step), unit * count * step.mean
-    better = point.residual < _PROGRESS * old.least_residual
-    better |= -found.trial.rise > 4 * blur + _NEGLIGIBLE * unit * old.step.decrement
-    # A degenerate optimum takes many more steps before a crossover is as good as the iterate.
-    misplaced = best.residual > jnp.minimum(best.gap, _LAG * point.gap)
-    worthwhile = total > blur * jnp.where(misplaced, problem.eps, _NEGLIGIBLE)
-    progress = better | (worthwhile & (step.mean < _PROGRESS * old.least_mean))
-    if problem.rows is not None:  # The gap says little of a point that misses the rows.
-        progress = jnp.where(best.feasible, progress, old.step.length > _NEGLIGIBLE)
-
-    target = jnp.maximum(goal(problem, found.certificate.reference).at(point.rounding), blur)
-    close = unit * count * step.mu < jnp.maximum(_ENDGAME * target, best.gap / _ENDGAME)
-    least = jnp.minimum(old.least_residual, point.residual), jnp.minimum(old.least_mean, step.mean)
-    # A fall beyond the old bound refutes it, as can happen where the domain has no end.
-    outdated = (better & point.feasible) | (-found.trial.rise > old.bound + 4 * blur)
-    return old._replace(
-        step=step._replace(decrement=-slope, length=length, dual_length=dual_length),
-        bound=jnp.where(outdated, bound, jnp.fmin(old.bound, bound)),
-        least_residual=jnp.where(best.feasible, least[0], jnp.inf),
-        least_mean=jnp.where(best.feasible, least[1], jnp.inf),
-        steps=old.steps + 1,
-        idle=jnp.where(progress, 0, old.idle + 1),
-        guessing=close & (headed > 0),
-        hard=hard,
-        conflict=conflict,
-    )
+    slope = dot(jnp.where(system.free, system.gradient, 0), d) + dot(direction.y, direction.Jd - d[n:])
+    # The rounding errors of the rows add up as a random walk does.
+    row_noise = at.unit * jnp.linalg.norm(direction.y * at.point.row_rounding)
+    allowance = tie(problem, at.point) + 2 * row_noise + ULPS * state.result.noise
+    return computed_once(_Step(direction, system.mu, -slope, length, dual_length, allowance))
 
 
-def _aimed(problem: Problem, barrier: _Barrier, found: Findings, m: _Memory) -> tuple[_Step, Array]:
-    """The step with its slacks and multipliers moved along, and a new μ; and how many they are."""
-    point, old, first = found.iterate, m.step, m.steps == 0
-    distance = barrier.slack(point.w)
-    resolved = distance > _RESOLVED * problem.eps * abs(barrier.bounds)
-    slack = jnp.where(resolved, distance, old.slack * (1 + old.length * _growth(barrier, old)[0]))
-    dual = old.dual * (1 + old.dual_length * _growth(barrier, old)[1])
+def _search(problem: Problem, at: _Iterate, step: _Step, wanted: Array) -> _Trial:
+    """Backtracking. If no length will do, it ends at the iterate with a length of 0."""
 
-    # The first multipliers are as large as the gradient, and centred.
-    reach = abs(point.w) + abs(old.d)
-    if problem.has_box:  # A parameter that starts at 0 has its radius to go by.
-        radius = problem.domain.radius(point.w)
-        reach = jnp.where(radius < jnp.inf, radius, reach)
-    room = jnp.minimum(problem.domain.margin(point.w), reach)
-    products = jnp.where(first, abs(point.gradient) / m.unit * room, barrier.summed(slack * dual))
-    total, count = reduce_together([products, barrier.summed(jnp.ones_like(slack))])
-    if problem.rows is not None:  # Meeting them may cost a whole unit.
-        total = jnp.where(first & ~found.certificate.best.feasible, jnp.maximum(total, 1), total)
+    def attempt(trial: _Trial) -> _Trial:
+        point = evaluate(problem, *_along(problem, at, step, trial.length))
+        return _tested(problem, at, step, trial.length, point)
+
+    first = _Trial(at.point, step.length, step.length, wanted, wanted)
+    return attempt(first) if problem.is_qp else repeat(attempt, first)
+
+
+@for_any_loss
+def _along(problem: Problem, at: _Iterate, step: _Step, length: Array) -> tuple[Array, Array]:
+    w = at.point.w + length * step.direction.d[: len(at.point.w)]
+    return problem.domain.rebalanced(w), at.unit * step.direction.y
+
+
+@for_any_loss
+def _tested(problem: Problem, at: _Iterate, step: _Step, length: Array, point: Point) -> _Trial:
+    barrier = Barrier.of(problem)
+    old = at.point
+    d, Hd, _, y, Jd = step.direction
+    line = secant(problem, old, point)
+    if problem.is_game:  # It has no function that falls, so Newton's model must be about right.
+        error = point.gradient - old.gradient - length * Hd
+        rise = verdict.model_bound(problem.domain, point.w, error, 0 * Hd, 0 * Hd) - old.gap / 2
+    else:
+        growth, _ = barrier.growths(at.distance, at.z, d, step.mu)
+        (logs,) = reduce_together([barrier.summed(jnp.log1p(length * growth))])
+        rows = dot(y, point.rows - old.rows - length * d[len(Hd) :])
+        rise = line.rise + at.unit * (rows - step.mu * logs)
+    finite = jnp.isfinite(point.gap)
+    sufficient = bb.acceptable(rise, -at.unit * length * step.decrement, step.allowance)
+    accepted = computed_once(finite & (sufficient | problem.is_qp))
+
+    going = ~accepted & (length > _SHORTEST) & (not problem.is_qp)
+    bent = rows_bend_along_step(problem, old, point, length * Jd)
+    length = jnp.where(accepted, length, jnp.where(going, length / _BACKTRACK, 0))
+    nonconvex = accepted & (line.concave | bent)
+    return _Trial(select(accepted, point, old), length, line.rise, nonconvex, going)
+
+
+@for_any_loss
+def _crossover(problem: Problem, state: _State, step: _Step) -> tuple[Array, Array, Array]:
+    """The full step with exact bounds, its multipliers, and whether it is worth evaluating."""
+    barrier = Barrier.of(problem)
+    at = state.iterate
+    primal, dual = barrier.growths(at.distance, at.z, step.direction.d, step.mu)
+    # Tapia's indicator: a distance that is bound for 0 halves, and falls faster than its multiplier.
+    heading = (primal < -1 / 2) & (primal < dual)
+    x = barrier.snapped(join([at.point.w, at.s]) + step.direction.d, heading)
+
+    total = at.unit * step.mu * _complementarity(barrier, at)[1]
+    target = jnp.maximum(verdict.goal(problem, state.result._replace(best=at.point)), step.allowance)
+    close = total < jnp.maximum(_ENDGAME * target, state.result.best.gap / _ENDGAME)
+    w = problem.domain.rebalanced(x[: len(at.point.w)])
+    return w, at.unit * step.direction.y, close & jnp.any(heading)
+
+
+@for_any_loss
+def _moved(problem: Problem, old: _State, step: _Step, trial: _Trial, crossed: Point) -> _State:
+    result = verdict.updated(problem, old.result, crossed, 1)
+    result = verdict.updated(problem, result, trial.point)
+    result = result._replace(nonconvex=result.nonconvex | trial.nonconvex)
+    best = result.best
+    if len(problem.rows):
+        conflict = ~best.feasible & _shows_conflict(problem, old.iterate, step.direction)
+        result = result._replace(infeasible=result.infeasible | (conflict & ~result.nonconvex))
+
+    iterate = _stepped(problem, old.iterate, step, trial)
+    point = iterate.point
+    total, count = _complementarity(Barrier.of(problem), iterate)
     mean = ratio(total, count)
+    fall = -trial.rise - 4 * step.allowance
+    better = point.kkt_error < _PROGRESS * old.least_error
+    better |= fall > _NEGLIGIBLE * iterate.unit * trial.length * step.decrement
+    # A degenerate optimum takes many more steps before a crossover is as good as the iterate.
+    misplaced = best.kkt_error > jnp.minimum(best.gap, _LAG * point.gap)
+    worthwhile = iterate.unit * total > step.allowance * jnp.where(misplaced, problem.eps, _NEGLIGIBLE)
+    progress = better | (worthwhile & (mean < _PROGRESS * old.least_mean))
+    # The gap says little of a point that misses the rows.
+    far = point.violation > verdict.SMALL_ERROR
+    progress = jnp.where(far, trial.length > _NEGLIGIBLE, progress)
+    idle = jnp.where(progress, 0, old.idle + 1)
 
-    stride = jnp.where(first, _FIRST_STRIDE, jnp.minimum(old.length, old.dual_length))
-    unfinished = jnp.where(first, point.gap / m.unit, old.decrement) - tie(problem, point) / m.unit
-    mu = jnp.clip((1 - stride) ** 2, *_CENTRING) * mean
-    mu = jnp.maximum(mu, jnp.minimum(mean, ratio(_LEAD * unfinished, count)))
-    mean, mu = computed_once((mean, mu))
-    dual = jnp.where(first, mean / slack, dual)
-    return old._replace(slack=slack, dual=dual, mean=mean, mu=mu), count
+    bound = _model_bound(problem, best, old.iterate, step)
+    # A fall beyond the old bound refutes it, as can happen where the domain has no end.
+    refuted = (better & point.feasible) | (fall > old.bound)
+    done = verdict.meets_goal(problem, result) & (not verdict.needs_rest(problem))
+    resting = (idle >= jnp.where(best.feasible & ~far, *_PATIENCE)) | (trial.length == 0)
+    resting |= old.steps >= _MOST_STEPS
+    new = old._replace(
+        result=result,
+        iterate=iterate,
+        length=jnp.minimum(trial.length, step.dual_length),
+        decrement=step.decrement,
+        bound=jnp.where(refuted, bound, jnp.fmin(old.bound, bound)),
+        least_error=jnp.where(far, jnp.inf, jnp.minimum(old.least_error, point.kkt_error)),
+        least_mean=jnp.where(far, jnp.inf, jnp.minimum(old.least_mean, mean)),
+        steps=old.steps + 1,
+        idle=idle,
+        going=verdict.can_go_on(problem, result) & ~done & ~resting,
+    )
+    return computed_once(new)
 
 
-def _growth(barrier: _Barrier, step: _Step) -> tuple[Array, Array]:
-    """ds / s and dz / z."""
-    primal = jnp.where(barrier.present, ratio(barrier.signs * step.d[None], step.slack), 0)
-    dual = jnp.where(barrier.present, ratio(step.mu, step.slack * step.dual) - 1 - primal, 0)
-    return primal, dual
+def _stepped(problem: Problem, old: _Iterate, step: _Step, trial: _Trial) -> _Iterate:
+    barrier = Barrier.of(problem)
+    primal, dual = barrier.growths(old.distance, old.z, step.direction.d, step.mu)
+    s = old.s + trial.length * step.direction.d[len(old.point.w) :]
+    distance = barrier.distance(join([trial.point.w, s]))
+    resolved = distance > _RESOLVED * problem.eps * abs(barrier.bounds)
+    distance = jnp.where(resolved, distance, old.distance * (1 + trial.length * primal))
+    z = old.z * (1 + step.dual_length * dual)
+    return _Iterate(trial.point, s, step.direction.y, distance, z, old.unit)
 
 
-def _heading(barrier: _Barrier, step: _Step) -> Array:
-    """Tapia's indicator: a slack bound for 0 halves, and falls faster than its multiplier."""
-    primal, dual = _growth(barrier, step)
-    return (primal < -1 / 2) & (primal < dual)
+def _model_bound(problem: Problem, best: Point, at: _Iterate, step: _Step) -> Array:
+    """On best.value − optimum. The model gives one whether or not the iterate meets the rows."""
+    point = at.point
+    d, Hd, *_ = step.direction
+    if problem.is_game:
+        return best.gap
+    if not len(problem.rows):
+        return verdict.model_bound(problem.domain, point.w, point.gradient, d, Hd)
+    y = at.unit * problem.rows.signed(step.direction.y)
+    g = point.gradient + dot(y, problem.rows.jacobian(point.w))
+    above = jnp.maximum(best.value - point.value - dot(y, point.rows - problem.rows.bound(y)), 0)
+    above += jnp.linalg.norm(y * point.row_rounding) / 2
+    fall = verdict.model_bound(problem.domain, point.w, g, d[: len(g)], Hd)
+    return jnp.where(best.feasible, above + fall, jnp.inf)
 
 
-def _crossover(barrier: _Barrier, step: _Step, w: Array) -> Array:
-    """The full step, with the weights that are heading for a bound exactly on it."""
-    w += step.d
-    for heading, bound in zip(_heading(barrier, step), barrier.bounds, strict=True):
-        w = jnp.where(heading, bound, w)
-    return w
+def _shows_conflict(problem: Problem, at: _Iterate, direction: Direction) -> Array:
+    """Rows that conflict drive their multipliers to infinity, along a proof of it."""
+    bend = direction.rows_Hd * int(problem.is_open)
+    return verdict.proves_conflict(problem, at.point, direction.y, direction.d[: len(bend)], bend)
 
 
-interior_newton = Method(_propose, _memory, needs_bounds=False, searches=True)
+@for_any_loss
+def _ended(problem: Problem, end: _State) -> tuple[Result, Array]:
+    """The result, and whether the verdict needs to know the value's rounding error."""
+    rested = verdict.can_go_on(problem, end.result)
+    bound = jnp.fmin(end.bound, end.result.best.gap)
+    result = end.result._replace(bound=jnp.where(rested, bound, jnp.inf))
+    return result, rested & ~verdict.meets_goal(problem, result) & (not problem.is_game)

@@ -1,168 +1,231 @@
-"""The linear system of an interior Newton step: (H + B)·d = −r, for a d that keeps every sum.
+"""Newton's equations for an interior step d = (dw, ds), which keeps every sum:
 
-B is the barrier's diagonal. It spans many orders of magnitude, so the system is scaled to about a
-unit diagonal first, and then projected onto the scaled constraint. Rows add C·d = −c, and
-the term Cᵀ·dy on the left. Then d is a step that meets them, plus one in their null space.
+    (H + B)·dw + Jᵀy = −gradient      for the weights
+          B·ds  −  y = −gradient      for the slacks
+         J·dw  −  ds = −miss          for the rows
+
+H is the Lagrangian's Hessian, and B the barrier's diagonal. That spans many orders of magnitude, so
+the variables are scaled first. The system is then factored, or solved by conjugate gradients.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.batching import in_blocks
-from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.fused import dot, ratio, scattered
 from mirrorjax._plumbing.krylov import conjugate_gradients
-from mirrorjax._plumbing.operators import Linear
-from mirrorjax.geometry.internal import Scaling
-from mirrorjax.solvers._problem import Problem
+from mirrorjax._plumbing.operators import Linear, matrix_of
+from mirrorjax._plumbing.stepping import program, when
+from mirrorjax.geometry.internal import Product, Rectangle, Scaling, join
+from mirrorjax.solvers._objectives import Objective
+from mirrorjax.solvers._problem import Problem, for_any_loss
+from mirrorjax.solvers._sizes import ALWAYS_FACTORED, LARGEST_FACTORED
 from mirrorjax.solvers._subspace import Subspace
 
-T = TypeVar("T")
-
-ALWAYS_FORMED = 128  # Up to this n the Hessian is formed and factored,
-LARGEST_FORMED = 2048  # and up to this once conjugate gradients have proved slow.
 _ITERATIONS = 300  # Of conjugate gradients, for one step.
+_HARMLESS = 0.01  # An error in dᵀ(H + B)d of this share of μ.
 _PROBES = 4  # Products from which the Hessian's diagonal is estimated.
 _LEAST_SHARE = 1e3  # Ulps of that diagonal in any scaling, or rounding error would swamp the rest.
-_RIDGE_GROWTH = 16  # After each factorization that fails.
-_LARGEST_RIDGE = 1e6  # Beside a unit diagonal. A matrix that needs more is not finite.
+_RIDGE = 4  # Ulps that are added to the scaled diagonal, to cover rounding error.
+_RIDGE_GROWTH = 16  # After a step that met negative curvature. It fades by the root of this.
 
 
 class System(NamedTuple):
-    barrier: Array
-    free: Array  # The other weights do not move.
-    residual: Array
-    unit: Array  # Of gradients. The objective is divided by it.
-    accuracy: Array  # An error in dᵀ(H + B)d of this size is harmless.
-    flat: Array  # The curvature that a weight is scaled by if it has none, and no bound either.
-    rows: Any  # C and c, or None.
+    """Costs are in `unit`, by which the objective is divided."""
+
+    w: Array
+    gradient: Array  # Of the objective and the barrier.
+    diagonal: Array  # B
+    free: Array  # The other variables do not move.
+    miss: Array
+    y: Array  # The last multipliers. Solving for their change keeps its digits.
+    convex_y: Array  # Those for the Hessian.
+    unit: Array
+    mu: Array
 
 
 class Direction(NamedTuple):
     d: Array
-    Hd: Array
-    dy: Any  # In the system's unit.
-    resistance: Any  # As `Subspace` has it.
+    Hd: Array  # In the objective's own unit.
+    rows_Hd: Array  # The rows' part of it, in the system's.
+    y: Array
+    Jd: Array
 
 
-def solve(
-    problem: Problem, w: Array, system: System, hard: Array, wanted: Array
-) -> tuple[Direction, Array]:
-    """The step at `w`; and whether this proved `hard`, so that the next solve goes another way."""
-    c = system.rows and system.rows[1]
-    n = len(w) - (0 if c is None else len(c))
+class Memory(NamedTuple):
+    ridge: Array
+    hard: Array  # Whether conjugate gradients have proved slow, so that it goes another way.
 
-    def factored(wanted: Array) -> Direction:
-        # A batch forms a few Hessians at a time, in about the memory that its gradients take.
-        blocked = in_blocks(_by_cholesky, lambda size, _: -(-2 * size // n), n * n)
-        return blocked(problem, w, system, wanted)
-
-    if n <= ALWAYS_FORMED:
-        return where_needed(wanted, lambda: factored(wanted), Direction(w, w, c, c)), hard
-    if n > LARGEST_FORMED:
-        found, slow = _by_conjugate_gradients(problem, w, system, hard, wanted, _ITERATIONS)
-        return found, hard ^ slow
-    limit, no = min(n // 2, _ITERATIONS), jnp.array(False)
-    found, slow = _by_conjugate_gradients(problem, w, system, no, wanted & ~hard, limit)
-    hard |= slow
-    return where_needed(wanted & hard, lambda: factored(wanted & hard), found), hard
+    @classmethod
+    def of(cls, problem: Problem) -> "Memory":
+        return cls(jnp.asarray(_RIDGE * problem.eps, problem.centre.dtype), jnp.array(False))
 
 
-def _to_unit_diagonal(problem: Problem, system: System, diagonal: Array) -> Scaling | Subspace:
-    tiny = float(jnp.finfo(diagonal.dtype).tiny) ** 0.5  # So that D² cannot overflow.
-    diagonal = jnp.where(diagonal > 0, diagonal, system.flat)
-    scaling = Scaling.of(problem.domain, jnp.where(system.free, jax.lax.rsqrt(diagonal + tiny), 0))
-    return scaling if system.rows is None else Subspace.of(scaling, system.rows[0])
+def solve(problem: Problem, system: System, memory: Memory, wanted: Array) -> tuple[Direction, Memory]:
+    n = len(system.w)
+    m = len(system.y)
+
+    def factored(memory: Memory) -> tuple[Direction, Memory]:
+        return _by_factoring(problem, system, memory, _hessian(problem.objective, system.w))
+
+    if n + m > LARGEST_FACTORED:
+        return _by_conjugate_gradients(problem, system, memory, wanted)
+    if n <= ALWAYS_FACTORED or m or problem.is_game:
+        return factored(memory)
+    found = _by_conjugate_gradients(problem, system, memory, wanted)
+    return when(found[1].hard, lambda: factored(found[1]), found)
 
 
-def _direction(
-    system: System,
-    space: Scaling | Subspace,
-    product: Linear,
-    within: Callable[[Array], tuple[Array, Array, T]],
-) -> tuple[Direction, T]:
-    """The whole step. For a residual, a solver `within` the space returns d, Hd and a report."""
-    if isinstance(space, Scaling):
-        d, Hd, report = within(system.residual)
-        return Direction(d, Hd, None, None), report
-
-    def residual_after(d: Array, Hd: Array) -> Array:
-        return system.residual + Hd / system.unit + system.barrier * d
-
-    change = -system.rows[1]
-    normal = space.reaching(change)
-    tangent, _, report = within(residual_after(normal, product(normal)))
-    d = space.corrected(normal + tangent, change)
-    Hd = product(d)
-    dy = -space.multipliers(residual_after(d, Hd))
-    return Direction(d, Hd, dy, space.resistance(-change)), report
+@program
+def _hessian(objective: Objective, w: Array) -> Array:
+    return objective.curvature_matrix(w)
 
 
-def _by_cholesky(problem: Problem, w: Array, system: System, wanted: Array) -> Direction:
-    free, eps, identity = system.free, problem.eps, jnp.eye(len(w), dtype=w.dtype)
-    H, margin = problem.objective.curvature_matrix(w), problem.domain.margin(w)
+def _residual(system: System, J: Array) -> Array:
+    """The gradient of the Lagrangian and the barrier."""
+    return system.gradient + join([dot(system.y, J), -system.y])
+
+
+def _scaling(problem: Problem, system: System, J: Array, curvature: Array) -> Array:
+    """D, which brings this diagonal to about 1.
+
+    A weight that has no curvature is scaled by the size of its gradient's terms. A ridge of a few
+    ulps then keeps their rounding error from moving it by more than its own size.
+    """
+    w = system.w
+    n = len(w)
+    size = problem.size(w)
+    terms = abs(system.gradient[:n]) + dot(abs(system.y), abs(J))
+    diagonal = curvature + ratio(terms, size)
+    diagonal = jnp.where(diagonal > 0, diagonal, ratio(jnp.maximum(system.mu, problem.eps), size**2))
+    tiny = float(jnp.finfo(w.dtype).tiny) ** 0.5  # So that D² cannot overflow.
+    return jnp.where(system.free[:n], jax.lax.rsqrt(diagonal + tiny), 0)
+
+
+def _softness(problem: Problem, system: System) -> Array:
+    """1/B for the slacks: how far each gives way to a multiplier. It is 0 for an equality."""
+    n = len(system.w)
+    tiny = float(jnp.finfo(system.w.dtype).tiny) ** 0.5
+    return jnp.where(system.free[n:], 1 / (system.diagonal[n:] + tiny), 0)
+
+
+@for_any_loss
+def _by_factoring(
+    problem: Problem, system: System, memory: Memory, H: Array
+) -> tuple[Direction, Memory]:
+    """With the slacks eliminated, and the rows kept: their normal equations would square the error."""
+    w = system.w
+    n = len(w)
+    free = system.free[:n]
+    margin = problem.domain.margin(w)
     # Of two entries that should be equal, that from moving the freer weight is more accurate.
-    H = jnp.where(margin[:, None] >= margin[None, :], H, H.T) / system.unit
+    H = jnp.where(margin[:, None] >= margin[None, :], H, H.T)
+    H = jax.vmap(problem.objective.own, 1, 1)(H) / system.unit
+    rows_hessian = problem.rows.hessian(w, system.convex_y)
+    if problem.rows.functions:
+        H += matrix_of(rows_hessian, w)
     H = jnp.where(free[:, None] & free[None, :] & jnp.isfinite(H), H, 0)
-    space = _to_unit_diagonal(problem, system, abs(jnp.diagonal(H)) + system.barrier)
-    D, project = space.D, jax.vmap(space.project)
-    M = D[:, None] * H * D[None, :] + jnp.diag(jnp.where(free, D * system.barrier * D, 1))
-    # P·M·P acts along the constraint, and I − P fills in the directions that leave it.
-    M = project(project(M - identity).T) + identity
+    J = problem.rows.jacobian(w)
+    B = system.diagonal[:n]
+    curvature = abs(jnp.diagonal(H)) + B
+    if problem.is_game:  # The other player's weights make terms in the gradient too.
+        curvature += dot(abs(H - H.T), abs(w)) / problem.size(w)
+    scaling = Scaling.of(problem.domain, _scaling(problem, system, J, curvature))
+    D = scaling.D
 
-    def factor(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        ridge, _, _ = carry
-        L = jax.lax.linalg.cholesky(M + ridge * identity, symmetrize_input=False)
-        failed = wanted & jnp.isnan(L[-1, -1]) & (ridge < _LARGEST_RIDGE)
-        larger = _RIDGE_GROWTH * ridge
-        return jnp.where(failed, larger, ridge), L, failed
+    # P·M·P acts within the sums, and I − P fills in the directions that leave them.
+    identity = jnp.eye(n, dtype=w.dtype)
+    project = jax.vmap(scaling.project)
+    M = D[:, None] * H * D[None, :] + jnp.diag(jnp.where(free, D * B * D, 1))
+    M = project(project(M - identity).T).T + (1 + memory.ridge) * identity
 
-    # A ridge covers rounding error, and grows until it also covers any negative curvature.
-    start = jnp.asarray(4 * eps, M.dtype), M, jnp.array(True)
-    _, L, _ = while_loop(lambda carry: carry[2], factor, start)
+    softness = _softness(problem, system)
+    R = jax.vmap(scaling.scaled)(J)
+    row_size = jnp.sum(R * R, 1) + problem.eps**0.5 * dot(J * J, D * D) + softness
+    E = ratio(1.0, jnp.sqrt(row_size), 1)
+    R *= E[:, None]
+    share = E * softness * E
+    K = jnp.block([[M, R.T], [R, -jnp.diag(share + _RIDGE * problem.eps)]])
 
-    def product(d: Array) -> Array:
-        return system.unit * dot(H, d)
+    residual = _residual(system, J)
+    right = join([scaling.scaled(residual[:n]), E * system.miss + E * softness * residual[n:]])
+    solution = jnp.linalg.solve(K, -right)
+    v = solution[:n]
+    bend = dot(v, dot(M, v))
+    usable = (bend >= 0) & jnp.isfinite(bend)
+    solution = jnp.where(usable, solution, 0)
+    dw = scaling.unscaled(solution[:n])
+    dy = E * solution[n:]
+    Jd = dot(J, dw)
+    # Of the two equations for a slack, that of its row is accurate if it is far from its bounds.
+    ds = jnp.where(share > 1 / 2, Jd + system.miss, softness * (dy - residual[n:]))
+    direction = Direction(join([dw, ds]), system.unit * dot(H, dw), rows_hessian(dw), system.y + dy, Jd)
 
-    def within(residual: Array) -> tuple[Array, Array, None]:
-        d = space.unscaled(jax.scipy.linalg.cho_solve((L, True), -space.scaled(residual)))
-        return d, product(d), None
-
-    return _direction(system, space, product, within)[0]
+    grown = jnp.fmax(_RIDGE_GROWTH * memory.ridge, -2 * bend / dot(v, v))
+    faded = jnp.maximum(memory.ridge / _RIDGE_GROWTH**0.5, _RIDGE * problem.eps)
+    return direction, memory._replace(ridge=jnp.where(usable, faded, grown))
 
 
+@program
 def _by_conjugate_gradients(
-    problem: Problem, w: Array, system: System, jacobi: Array, wanted: Array, limit: int
-) -> tuple[Direction, Array]:
-    """Truncated conjugate gradients, and whether they ran into the limit.
+    problem: Problem, system: System, memory: Memory, wanted: Array
+) -> tuple[Direction, Memory]:
+    """Truncated conjugate gradients, in the null space of the sums and the rows.
 
     Scaling by the barrier alone leaves the identity plus the Hessian's rank, which suits designs
-    and mixtures. Scaling by the diagonal too, as `jacobi` asks, suits the rest.
+    and mixtures. If that proves `hard`, a problem that can be factored is, and any other is scaled
+    by the Hessian's diagonal too.
     """
-    product = problem.objective.curvature(w)
-    diagonal = _estimated_diagonal(problem, w, product) / system.unit
-    if problem.is_open:  # No ridge keeps this system regular where the loss is linear.
-        system = system._replace(
-            barrier=jnp.where(system.barrier + diagonal > 0, system.barrier, system.flat)
-        )
-    share = jnp.where(jacobi | (system.barrier == 0), 1, _LEAST_SHARE * problem.eps).astype(w.dtype)
-    space = _to_unit_diagonal(problem, system, system.barrier + share * diagonal)
+    w = system.w
+    n = len(w)
+    m = len(system.y)
+    factorable = n + m <= LARGEST_FACTORED
+    limit = min(n // 2, _ITERATIONS) if factorable else _ITERATIONS
+    wanted &= ~(memory.hard & factorable)
 
-    def products(y: Array) -> tuple[Array, Array]:
-        d = space.D * y
-        Hd = product(d)
-        return space.scaled(Hd / system.unit + system.barrier * d), Hd
+    objective_hessian = problem.objective.curvature(w)
+    rows_hessian = problem.rows.hessian(w, system.convex_y)
 
-    def within(residual: Array) -> tuple[Array, Array, Array]:
-        b, most = -space.scaled(residual), jnp.where(wanted, limit, 0)
-        y, Hd, steps = conjugate_gradients(products, b, system.accuracy, most)
-        return space.unscaled(y), Hd, steps > limit
+    def hessian(d: Array) -> Array:
+        return jnp.pad(objective_hessian(d[:n]) / system.unit + rows_hessian(d[:n]), (0, m))
 
-    return _direction(system, space, product, within)
+    J = problem.rows.jacobian(w)
+    B = system.diagonal
+    jacobi = memory.hard | (B[:n] == 0) | bool(m)
+    share = jnp.where(jacobi, 1, _LEAST_SHARE * problem.eps).astype(w.dtype)
+    curvature = B[:n] + share * _estimated_diagonal(problem, w, lambda v: hessian(v)[:n])
+    D = _scaling(problem, system, J, curvature)
+    B += jnp.pad(ratio(_RIDGE * problem.eps, D * D), (0, m))
+    space: Scaling | Subspace = Scaling.of(problem.domain, D)
+    normal = jnp.zeros_like(B)
+    if m:
+        slacks = Rectangle(problem.rows.lower, problem.rows.upper, jnp.zeros(1, w.dtype), (0,))
+        both = Product((problem.domain, slacks), ((n,), (m,)))
+        scaling = Scaling.of(both, join([D, jnp.sqrt(_softness(problem, system))]))
+        space = Subspace.of(scaling, jnp.hstack([J, -jnp.eye(m, dtype=w.dtype)]))
+        normal = space.reaching(-system.miss)
+
+    def products(v: Array) -> tuple[Array, Array]:
+        d = space.D * v
+        Hd = hessian(d)
+        return space.scaled(Hd + B * d), Hd
+
+    def residual_after(d: Array, Hd: Array) -> Array:
+        return _residual(system, J) + Hd + B * d
+
+    right = -space.scaled(residual_after(normal, hessian(normal) if m else normal))
+    v, Hd, steps = conjugate_gradients(products, right, _HARMLESS * system.mu, jnp.where(wanted, limit, 0))
+    d = normal + space.unscaled(v)
+    y = system.y
+    if isinstance(space, Subspace):
+        d = space.corrected(d, -system.miss)
+        Hd = hessian(d)
+        y -= space.multipliers(residual_after(d, Hd))
+    direction = Direction(d, system.unit * Hd[:n], rows_hessian(d[:n]), y, dot(J, d[:n]))
+    slow = steps > limit
+    return direction, memory._replace(hard=memory.hard | slow if factorable else memory.hard ^ slow)
 
 
 def _estimated_diagonal(problem: Problem, w: Array, product: Linear) -> Array:

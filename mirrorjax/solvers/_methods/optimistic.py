@@ -1,10 +1,9 @@
 """The steps of a game: those of `mirrorjax.optimistic`, a stride at a time.
 
-A step costs a fraction of what judging a point does. So only the end of each stride is judged. A
-turn lasts until the goal is met, or the steps have grown by a fixed share.
+A step costs a fraction of what judging a point does, so only the end of each stride is judged.
 
 The steps are Euclidean. Those would never settle a weight whose logarithm is in the function, so
-an array for which the survey finds the gradient singular at 0 takes the entropy's geometry.
+an array whose gradient is singular at 0 takes the entropy's geometry.
 """
 
 from typing import NamedTuple
@@ -13,27 +12,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import packed_while_loop, select, where_needed
-from mirrorjax._plumbing.fused import ratio
-from mirrorjax.geometry.internal import Domain, Product, Setup, join, split
+from mirrorjax._plumbing.control import counted_loop, select, skipped_on_cpu
+from mirrorjax._plumbing.fused import dot, ratio, scattered
+from mirrorjax._plumbing.stepping import program, repeat
+from mirrorjax.geometry.internal import Domain, Setup, join, parts_of, split
 from mirrorjax.links import Natural, Tsallis
 from mirrorjax.links.internal import MirrorMap
 from mirrorjax.optimizers.internal import optimistic_rule as rule
-from mirrorjax.solvers._certificate import RUNNING, Certificate, meets_goal, wanted_residual
-from mirrorjax.solvers._methods import Findings, Proposal
-from mirrorjax.solvers._objectives import Probe
-from mirrorjax.solvers._points import Point, Secant
-from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers import _verdict as verdict
+from mirrorjax.solvers._methods import Report
+from mirrorjax.solvers._objectives import Saddle
+from mirrorjax.solvers._points import ULPS, Point, evaluate, secant
+from mirrorjax.solvers._problem import Problem, for_any_loss
+from mirrorjax.solvers._survey import PUSH, scattered_step
+from mirrorjax.solvers._verdict import Result
 
+_STRIDE = 512  # Long beside a call from Python, and short beside a user's patience.
 _UNCHECKED = 16  # Steps between two checks for a restart. A check at each would save a tenth.
-_SHORTEST_TURN = 256
-_TURNS = 4  # A turn adds 1/this of the steps so far.
-
-
-class Memory(NamedTuple):
-    play: rule.Play
-    singular: list[Array]  # For each array, whether the gradient is singular where a weight is 0.
-    turn_ends: Array  # At this many steps.
+_GAIN = 0.9  # Progress is to cut the KKT error to this share.
+_LULL = 1.25  # There is a lull once the steps have grown by this factor without any.
+# Far from rounding error, the gap of a game can stand still for long while the players drift. The
+# steps have come to rest there once they have grown by this factor, and this number, for nothing.
+_PLATEAU = 8, 20_000
 
 
 class _Geometry(NamedTuple):
@@ -51,7 +51,11 @@ class _Geometry(NamedTuple):
 
     def lasting_step(self, w: Array, u: Array) -> Array:
         plain = self._euclid(w).lasting_step(w, u)
-        return where_needed(self.entropic, lambda: self._entropy().lasting_step(w, u), plain)
+
+        def either() -> Array:
+            return jnp.where(self.entropic, self._entropy().lasting_step(w, u), plain)
+
+        return skipped_on_cpu(self.entropic, either, plain)
 
     def _euclid(self, w: Array) -> Setup:
         f = MirrorMap.of(Tsallis(0), w.dtype)
@@ -61,103 +65,160 @@ class _Geometry(NamedTuple):
         return Setup(MirrorMap(Natural()), self.domain, entmax=True)
 
 
-class Optimism(NamedTuple):
-    """It takes the place of a `Descent`."""
-
-    stride: int = 512  # Long beside a call from Python, and short beside a user's patience.
-
-    def blank(self, problem: Problem) -> Memory:
-        singular = [jnp.array(False)] * len(_product(problem).parts)
-        play = _begun(problem, singular, problem.centre, problem.centre)
-        return Memory(jax.tree.map(jnp.zeros_like, play), singular, jnp.int32(0))
-
-    def step(
-        self,
-        problem: Problem,
-        old: Memory,
-        before: Findings,
-        found: Findings,
-        point: Point,
-        line: Secant,
-        begins: Array,
-    ) -> tuple[Proposal, Memory]:
-        """Asks for another stride, unless the turn is over. `evaluate` finds where it leads."""
-        certificate = found.certificate
-        best, steps = certificate.best, certificate.steps
-        jumps = _jumps(problem, before.iterate, point, certificate.scale)
-        singular = select(steps == 0, list(map(jnp.logical_or, old.singular, jumps)), old.singular)
-        play = select(steps == 0, _begun(problem, singular, best.w, best.gradient), old.play)
-
-        turn = jnp.maximum(steps // _TURNS, _SHORTEST_TURN)
-        turn_ends = jnp.where(begins, steps + turn, old.turn_ends)
-        last = meets_goal(problem, certificate) | (steps >= turn_ends)
-        return Proposal.of(point.w, last=last), Memory(play, singular, turn_ends)
-
-    def evaluate(
-        self, problem: Problem, memory: Memory, c: Certificate, w: Array, wanted: Array
-    ) -> "Stride":
-        """A stride if one is `wanted`, of which `c` has counted one step. Else it evaluates `w`."""
-        geometries, done = _geometries(problem, memory.singular), c.steps - wanted.astype(jnp.int32)
-        end = jnp.minimum(jnp.minimum(done + self.stride, memory.turn_ends), problem.max_steps)
-        enough = wanted_residual(problem, c)
-
-        def step(old: Stride, until: Array) -> Stride:
-            stepping = old.steps < until
-            w = jnp.where(stepping, join(rule.moved(geometries, old.play)), old.w)
-            probed = problem.objective.probe(w, exactly=c.status != RUNNING)
-            steps = old.steps + stepping.astype(jnp.int32)
-            samples = _samples(problem, geometries, w, probed.gradient)
-            play = select(stepping, rule.observed(geometries, old.play, samples, steps), old.play)
-            return Stride(w, probed, play, steps, steps < until)
-
-        def steps_and_check(old: Stride) -> Stride:
-            active = old.going & wanted
-            until = jnp.where(active, jnp.minimum(old.steps + _UNCHECKED, end), old.steps)
-            new = packed_while_loop(lambda x: x.going, lambda x: step(x, until), old)
-            gap = rule.gap(geometries, [player.last for player in new.play.players])
-            play = select(active, rule.restarted(geometries, new.play, gap, new.steps), new.play)
-            return new._replace(play=play, going=active & (gap > enough) & (new.steps < end))
-
-        start = Stride(w, Probe(w[0], w, None), memory.play, done, jnp.array(True))
-        return packed_while_loop(lambda x: x.going, steps_and_check, start)
-
-
-class Stride(NamedTuple):
-    w: Array  # The last point.
-    probed: Probe
+class _State(NamedTuple):
+    result: Result
+    last: Point
     play: rule.Play
+    entropic: list[Array]  # For each array of weights.
+    milestone: Array  # The KKT error at the last progress,
+    since: Array  # and the steps by then.
+    going: Array
+
+
+def optimistic_steps(problem: Problem, result: Result, report: Report, limit: Array) -> Result:
+    """It takes no more steps than `limit`, even if the problem allows them."""
+
+    def turn(old: _State) -> _State:
+        play, w, steps = _stride(problem, old, limit)
+        point = evaluate(problem, w, result.best.y)
+        state, pushed = _after_stride(problem, old._replace(play=play), point, steps)
+        state = _judged(problem, state, pushed, _gradients(problem.objective, pushed), limit)
+        report(state.result, old.going)
+        return state
+
+    face = _on_and_off_face(problem)
+    start = _begin(problem, result, face, _gradients(problem.objective, face))
+    return repeat(turn, start).result
+
+
+@program
+def _gradients(objective: Saddle, points: Array) -> Array:
+    return jax.lax.map(lambda w: objective.probe(w).gradient, points)
+
+
+@for_any_loss
+def _on_and_off_face(problem: Problem) -> Array:
+    """The centre with about half of the weights that may be 0 set to that, and a hair away."""
+    centre = problem.centre
+    domain = problem.domain.around(centre)
+    lots = scattered(centre)
+    drawn = lots < ratio(domain.sum(lots), domain.sum(jnp.ones_like(lots)))
+    face = domain.rebalanced(jnp.where(drawn & (domain.lower == 0), 0, centre))
+    return jnp.stack([face, face + problem.eps * (centre - face)])
+
+
+@for_any_loss
+def _begin(problem: Problem, result: Result, face: Array, gradients: Array) -> _State:
+    """An array is entropic if its gradient jumps as a weight leaves 0."""
+    change = _centred(problem, gradients[1] - gradients[0], face[0])
+    smooth = abs(change) <= problem.eps**0.5 * problem.scale.slope
+    entropic = list(map(jnp.any, _arrays(problem, (face[0] == 0) & (face[1] > 0) & ~smooth)))
+    best = result.best
+    samples = list(map(rule.Sample, _arrays(problem, best.w), _arrays(problem, best.gradient)))
+    play = rule.begin(_geometries(problem, entropic), samples)
+    going = verdict.can_go_on(problem, result)
+    return _State(result, best, play, entropic, best.kkt_error, result.steps, going)
+
+
+class _Stride(NamedTuple):
+    play: rule.Play
+    w: Array
     steps: Array  # Of the whole solve.
     going: Array
 
 
-def _product(problem: Problem) -> Product:
-    assert isinstance(problem.domain, Product)
-    return problem.domain
+@program
+def _stride(problem: Problem, state: _State, limit: Array) -> tuple[rule.Play, Array, Array]:
+    geometries = _geometries(problem, state.entropic)
+    end = jnp.minimum(jnp.minimum(state.result.steps + _STRIDE, limit), problem.max_steps)
+    goal = verdict.goal(problem, state.result)
+
+    def step(old: _Stride) -> _Stride:
+        w = join(rule.moved(geometries, old.play))
+        g = problem.objective.probe(w).gradient
+        samples = list(map(rule.sample, geometries, _arrays(problem, w), _arrays(problem, g)))
+        steps = old.steps + 1
+        new = _Stride(rule.observed(geometries, old.play, samples, steps), w, steps, steps < end)
+        return select(old.going, new, old)
+
+    def steps_and_check(old: _Stride) -> _Stride:
+        new = counted_loop(lambda x: x.going, step, old, _UNCHECKED)
+        gap = rule.gap(geometries, [player.last for player in new.play.players])
+        play = rule.restarted(geometries, new.play, gap, new.steps)
+        return new._replace(play=play, going=new.going & (gap > goal))
+
+    going = state.going & ~verdict.meets_goal(problem, state.result)
+    return repeat(steps_and_check, _Stride(state.play, state.last.w, state.result.steps, going))[:3]
 
 
-def _geometries(problem: Problem, singular: list[Array]) -> list[_Geometry]:
-    return list(map(_Geometry, _product(problem).parts, singular))
+@for_any_loss
+def _after_stride(problem: Problem, old: _State, point: Point, steps: Array) -> tuple[_State, Array]:
+    """The state, and the best point with each player alone moved a short way.
+
+    When both move, the curvature of one hides the other's.
+    """
+    result = verdict.updated(problem, old.result, point)._replace(steps=steps)
+    result = result._replace(
+        nonconvex=result.nonconvex | secant(problem, old.last, point).concave,
+        unbounded=result.unbounded | verdict.out_of_sight(problem, point.w),
+    )
+    w = result.best.w
+    push = scattered_step(problem.domain, jnp.minimum(problem.domain.margin(w), abs(w)), steps)
+    first = problem.objective.minimizing
+    pushed = jnp.stack([w + jnp.where(first, push, 0), w + jnp.where(first, 0, push)])
+    return old._replace(result=result, last=point), pushed
 
 
-def _samples(
-    problem: Problem, geometries: list[_Geometry], w: Array, g: Array
-) -> list[rule.Sample]:
-    shapes = _product(problem).shapes
-    return list(map(rule.sample, geometries, split(w, shapes), split(g, shapes)))
+@for_any_loss
+def _judged(problem: Problem, old: _State, pushed: Array, gradients: Array, limit: Array) -> _State:
+    """A player who moves alone shows whether its own loss is convex. The change in the other's
+    gradient shows how large the value's terms are, even where they cancel, as in a fair game.
+    """
+    eps = problem.eps
+    best = old.result.best
+
+    def answer(w: Array, g: Array, moving: Array) -> tuple[Array, Array]:
+        s = w - best.w
+        change = _centred(problem, g - best.gradient, best.w)
+        doubt = eps**0.5 * dot(abs(s), problem.scale.slope + abs(best.gradient) + abs(change))
+        concave = dot(s, change) < -doubt - ULPS * best.rounding
+        return dot(jnp.where(moving, 0, abs(best.w)), abs(change)) / PUSH, concave
+
+    first = problem.objective.minimizing
+    terms, concave = jax.vmap(answer)(pushed, gradients, jnp.stack([first, ~first]))
+    # Free parameters can approach 0 for ever, and all terms with them.
+    noise = eps * (jnp.nansum(terms) + eps * problem.scale.reference)
+    result = old.result._replace(noise=noise, nonconvex=old.result.nonconvex | jnp.any(concave))
+
+    gained = best.kkt_error < _GAIN * old.milestone
+    since = jnp.where(gained, result.steps, old.since)
+    resting = verdict.meets_goal(problem, result) | _is_hopeless(problem, result, since)
+    return old._replace(
+        result=result._replace(bound=jnp.where(resting, best.gap, jnp.inf)),
+        milestone=jnp.where(gained, best.kkt_error, old.milestone),
+        since=since,
+        going=verdict.can_go_on(problem, result) & (result.steps < limit) & ~resting,
+    )
 
 
-def _begun(problem: Problem, singular: list[Array], w: Array, g: Array) -> rule.Play:
-    """The play from a point whose gradient has lost its mean already."""
-    shapes = _product(problem).shapes
-    samples = list(map(rule.Sample, split(w, shapes), split(g, shapes)))
-    return rule.begin(_geometries(problem, singular), samples)
+def _is_hopeless(problem: Problem, result: Result, since: Array) -> Array:
+    """Whether to give up, if there has been no progress `since` that step."""
+    steps, since = (x.astype(result.noise.dtype) for x in (result.steps, since))
+    rounding = verdict.rounding(problem, result) + problem.eps * problem.scale.reference
+    at_noise = (result.best.kkt_error <= verdict.SMALL_ERROR * rounding) & (steps >= 2 * since)
+    good_enough = result.best.gap <= verdict.allowed_error(problem, result)
+    factor, number = _PLATEAU
+    endless = steps >= factor * since + number
+    return (steps > _LULL * since) & (good_enough | result.nonconvex | at_noise | endless)
 
 
-def _jumps(problem: Problem, old: Point, new: Point, scale: Array) -> list[Array]:
-    """For each array, whether its gradient is not finite at 0, or jumps as a weight leaves 0."""
-    lifted = (old.w == 0) & (new.w > 0) & jnp.all(abs(new.w - old.w) <= problem.eps)
-    change, domain = new.gradient - old.gradient, problem.domain
-    change -= ratio(domain.sum(abs(old.w) * change), domain.sum(abs(old.w)))
-    jumped = lifted & (abs(change) > problem.eps**0.5 * scale)
-    marks = jumped | ((new.w == 0) & jnp.isnan(new.gap))
-    return [jnp.any(x) for x in split(marks, _product(problem).shapes)]
+def _centred(problem: Problem, g: Array, w: Array) -> Array:
+    return g - ratio(problem.domain.sum(abs(w) * g), problem.domain.sum(abs(w)))
+
+
+def _arrays(problem: Problem, x: Array) -> list[Array]:
+    return split(x, problem.objective.shapes)
+
+
+def _geometries(problem: Problem, entropic: list[Array]) -> list[_Geometry]:
+    return list(map(_Geometry, parts_of(problem.domain), entropic))

@@ -31,7 +31,7 @@ def scatter(x: Array, slots: Array, n: int) -> Array:
     return x if len(slots) == n else jnp.zeros(n, x.dtype).at[slots].set(x, mode="drop")
 
 
-def face_matvec(objective: DenseQuadratic, slots: Array, x: Array) -> Array:
+def matvec(objective: DenseQuadratic, slots: Array, x: Array) -> Array:
     """Qw for the w that is `x` on a face."""
     whole = len(slots) == len(objective.c)
     return objective.matvec(x) if whole else objective.combined_rows(slots, x)
@@ -43,36 +43,11 @@ def entries(objective: DenseQuadratic, row: Array, slots: Array) -> Array:
     return objective.row(row) if whole else objective.Q.at[row, slots].get(mode="clip")
 
 
-def vertex_face(w: Array, index: Array, capacity: int) -> Face:
+def at_vertex(w: Array, index: Array, capacity: int) -> Face:
     """The face on which only the weight at `index` is free."""
     used = jnp.arange(capacity, dtype=jnp.int32) == (index if capacity == len(w) else 0)
     Z = jnp.zeros((capacity, capacity), w.dtype)
     return Face(jnp.where(used, index, len(w)), jnp.where(used, w[index], 0), Z)
-
-
-def face_of(objective: DenseQuadratic, w: Array, free: Array, capacity: int, scale: Array) -> Face:
-    """The face of the `free` weights, which must fit, by one Cholesky factorization."""
-    if capacity == len(w):
-        slots = jnp.where(free, jnp.arange(capacity, dtype=jnp.int32), capacity)
-        block = objective.Q
-    else:
-        slots = jnp.nonzero(free, size=capacity, fill_value=len(w))[0].astype(jnp.int32)
-        block = objective.Q.at[slots[:, None], slots].get(mode="clip")
-    used = (slots < len(w)).astype(w.dtype)
-    block, index = block / scale, jnp.arange(capacity)
-    sums = dot(used, block)
-    lows = [-used * abs(x) for x in (block[index, index], sums)]
-    size, total, low_diagonal, low_sum = reduce_together([used, used * sums], lows)
-    largest = -low_diagonal - low_sum / size  # A matrix of distances has a diagonal of 0.
-    # The block is centred on both sides. A constant then fills in the direction that leaves the
-    # simplex, and a ridge covers the rounding error of a singular block.
-    means = sums / size - (total / size**2 + largest / size) / 2
-    hessian = jnp.outer(used, used) * (block - means[:, None] - means[None, :])
-    hessian += jnp.diag(1 - used + least_curvature(largest * jnp.sqrt(size)))
-    lower = jax.lax.linalg.cholesky(hessian, symmetrize_input=False)
-    basis = jnp.diag(used) - jnp.outer(used, used) / size
-    Z = jax.lax.linalg.triangular_solve(lower, basis, lower=True, transpose_a=True)
-    return Face(slots, used * take(w, slots), Z)
 
 
 def least_curvature(magnitude: Array) -> Array:

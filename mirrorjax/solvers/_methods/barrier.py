@@ -1,0 +1,53 @@
+"""The bounds of an interior method, on the weights and then on a slack variable for each row.
+
+Each array here has a row for the lower bounds and, if there can be any, one for the upper.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.fused import ratio
+from mirrorjax.geometry.internal import join
+from mirrorjax.solvers._problem import Problem
+
+
+class Barrier(NamedTuple):
+    bounds: Array
+    signs: Array  # How the distances from them change with the variables.
+    present: Array  # Marks the bounds that leave room, and that a variable could reach.
+    free: Array  # Marks the variables that their bounds do not fix.
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Barrier":
+        domain = problem.domain
+        rows = problem.rows
+        zero = jnp.zeros_like(problem.centre)
+        lower = join([zero + domain.lower, rows.lower])
+        upper = join([zero + domain.upper, rows.upper])
+        capped = join([jnp.broadcast_to(domain.capped, zero.shape), rows.upper < jnp.inf])
+        sides = 2 if jax.tree.leaves(domain) or len(rows) else 1
+        present = jnp.stack([lower > -jnp.inf, capped][:sides]) & (lower < upper)[None]
+        signs = jnp.array([[1], [-1]][:sides], zero.dtype)
+        return cls(jnp.stack([lower, upper][:sides]), signs, present, lower < upper)
+
+    def distance(self, x: Array) -> Array:
+        return jnp.where(self.present, self.signs * (x[None] - self.bounds), 1)
+
+    def summed(self, x: Array) -> Any:
+        """Over the bounds of each variable."""
+        return sum(jnp.where(self.present, x, 0))
+
+    def growths(self, distance: Array, z: Array, d: Array, mu: Array) -> tuple[Array, Array]:
+        """The relative changes in the distances and in their multipliers, for the full step d."""
+        primal = jnp.where(self.present, ratio(self.signs * d[None], distance), 0)
+        dual = jnp.where(self.present, ratio(mu, distance * z) - 1 - primal, 0)
+        return primal, dual
+
+    def snapped(self, x: Array, marked: Array) -> Array:
+        """`x`, exactly on the bounds that are marked."""
+        for mark, bound in zip(marked, self.bounds, strict=True):
+            x = jnp.where(mark, bound, x)
+        return x

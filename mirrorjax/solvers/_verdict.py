@@ -1,0 +1,198 @@
+"""The verdict: pure functions of a problem and of the best point that a method has found.
+
+A solve has converged as soon as the KKT error meets the goal. Where rounding error in the gradient
+keeps it from that, Newton's method comes to rest first. Then it has converged if
+
+    error bound ≤ accuracy·|value|.
+
+The bound is the gap, or the sharper one of `model_bound`. Rounding error in the gradient excuses
+nothing: along a stiff direction it is huge, whatever is left to gain along others. A value that is
+0 to rounding, as in an exact fit, has no relative accuracy. Its bound need only be rounding error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mirrorjax._plumbing.control import select
+from mirrorjax._plumbing.fused import dot, ratio, reduce_together, scattered
+from mirrorjax._plumbing.stepping import program
+from mirrorjax.geometry.internal import Feasible, largest_fall
+from mirrorjax.solvers._points import ROW_ULPS, Point, improves
+from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._solution import PRECISIONS, Status
+
+SMALL_ERROR = 256  # In rounding errors. Steps that make no headway there have met them.
+_NEAR = 4  # A method that ends within this factor of the default goal has met it.
+_ZERO = 8  # A value of up to this many of its rounding errors cannot be told from 0.
+_WORST_REPLY = 32  # A game's gap takes the worst of all rounding errors, where its value averages.
+_MODEL_ERROR = 3  # A loss that flattens out falls further than its quadratic model does.
+_SAMPLES = 6  # Of the value's rounding error. Three all fall short of it once in a hundred solves.
+_CANCELLED = 0.75  # The share of their digits in which terms must cancel, for a sum to count as 0.
+
+
+class Result(NamedTuple):
+    """What a method is given, and what it hands on."""
+
+    best: Point
+    steps: Array
+    bound: Array  # On best.value − optimum, from a method that has come to rest. Until then inf.
+    noise: Array  # The rounding error of the value, as that method measured it. Until then 0.
+    nonconvex: Array  # Whether two points have shown negative curvature.
+    infeasible: Array  # Whether `proves_conflict` has held.
+    unbounded: Array  # Whether the loss has led `out_of_sight`.
+
+    @classmethod
+    def at(cls, problem: Problem, point: Point) -> "Result":
+        zero = jnp.zeros_like(point.gap)
+        no = jnp.array(False)
+        return cls(point, jnp.int32(0), zero + jnp.inf, zero, no, problem.rows.empty, no)
+
+
+def updated(problem: Problem, result: Result, point: Point, steps: Array | int = 0) -> Result:
+    """The result after so many more steps have led to this point."""
+    best = select(improves(problem, result.best, point), point, result.best)
+    unbounded = best.feasible & (best.value < result.best.value) & out_of_sight(problem, best.w)
+    return result._replace(
+        best=best, steps=result.steps + steps, unbounded=result.unbounded | unbounded
+    )
+
+
+def out_of_sight(problem: Problem, w: Array) -> Array | bool:
+    """Whether a weight is 1/ε² radii from the centre. A loss that leads there has no minimum."""
+    radius = problem.domain.radius(problem.centre)
+    return problem.is_open and jnp.any(problem.eps**2 * abs(w) > radius)
+
+
+class Goal(NamedTuple):
+    """The KKT error to reach: a fixed one, or so many rounding errors if that is more."""
+
+    fixed: Array | float
+    roundings: float
+
+    @classmethod
+    def of(cls, problem: Problem, reference: Array) -> "Goal":
+        if problem.tol is None:
+            return cls(0.0, PRECISIONS[problem.centre.dtype.name].roundings)
+        return cls(problem.tol * reference, 1.0)
+
+    def at(self, rounding: Array) -> Array:
+        return jnp.maximum(self.fixed, self.roundings * rounding)
+
+
+def rounding(problem: Problem, result: Result) -> Array:
+    """That of the best value. The terms of a game's cancel unseen, so they are measured."""
+    return result.best.rounding + (result.noise if problem.is_game else 0)
+
+
+def goal(problem: Problem, result: Result) -> Array:
+    return Goal.of(problem, problem.scale.reference).at(rounding(problem, result))
+
+
+def meets_goal(problem: Problem, result: Result) -> Array:
+    return result.best.feasible & (result.best.kkt_error <= goal(problem, result))
+
+
+def can_go_on(problem: Problem, result: Result) -> Array:
+    """Whether there are steps left, and a problem to spend them on."""
+    hopeless = jnp.isnan(result.best.gap + goal(problem, result)) | result.infeasible | result.unbounded
+    return (result.steps < problem.max_steps) & ~hopeless
+
+
+def needs_rest(problem: Problem) -> bool:
+    """Only curvature tells how far a free parameter has to go, so a small gap is not enough."""
+    return problem.has_box and problem.tol is None and not problem.is_game
+
+
+def has_converged(problem: Problem, result: Result) -> Array:
+    best = result.best
+    precision = PRECISIONS[best.w.dtype.name]
+    # Once the steps are spent, a tiny weight may stay out of place.
+    spent = result.steps >= problem.max_steps
+    error = jnp.where(spent, best.gap, best.kkt_error)
+    near = _NEAR * precision.roundings * rounding(problem, result)
+    met = error <= jnp.maximum(goal(problem, result), near)
+    rested = result.bound < jnp.inf
+    # A gap that is too large for rounding error comes from a kink, where no model holds.
+    smooth = best.gap <= problem.eps**0.5 * problem.scale.spread
+    bound = jnp.where(smooth, jnp.minimum(best.gap, result.bound), best.gap)
+    certified = rested & (bound <= allowed_error(problem, result))
+    if needs_rest(problem) or problem.is_game:  # A game's method also looks for negative curvature.
+        met &= rested | spent
+    return best.feasible & (met | certified)
+
+
+def status(problem: Problem, result: Result) -> Array:
+    converged = has_converged(problem, result)
+    fixed = Goal.of(problem, problem.scale.reference).fixed
+    # A tol below the dtype's epsilon asks for more than the dtype has.
+    too_tight = problem.tol is not None and (problem.tol < problem.eps) & (result.best.gap > fixed)
+    by_precedence = {
+        Status.NON_FINITE: jnp.isnan(result.best.gap + fixed) | result.unbounded,
+        Status.INFEASIBLE: result.infeasible,
+        Status.NEGATIVE_CURVATURE: result.nonconvex,
+        Status.CONVERGED: converged & ~jnp.asarray(too_tight),
+        Status.STEP_LIMIT: ~converged & (result.steps >= problem.max_steps),
+    }
+    reasons = [jnp.int32(reason) for reason in by_precedence]
+    return jnp.select(list(by_precedence.values()), reasons, jnp.int32(Status.STALLED))
+
+
+def allowed_error(problem: Problem, result: Result) -> Array:
+    """For a solve that has come to rest."""
+    w = result.best.w
+    value = result.best.value
+    precision = PRECISIONS[w.dtype.name]
+    zero = abs(value) <= _ZERO * (result.best.rounding + result.noise)
+    if problem.is_game:
+        floor = _WORST_REPLY * rounding(problem, result)
+    else:
+        # The value averages the gradient's rounding errors over the weights, and the gap does not.
+        gradient_noise = _NEAR * precision.roundings * ratio(result.noise, jnp.linalg.norm(w))
+        lost = zero | (abs(value) <= gradient_noise * jnp.sum(abs(w)))
+        floor = jnp.where(lost, gradient_noise * problem.mass(w), 0)
+        # Rounding leaves a singular Q a little indefinite, so a 0 sinks further than it rises.
+        zero |= (floor > 0) & (value < 0)
+    floor += jnp.where(zero, problem.eps * problem.scale.reference, 0)
+    return precision.accuracy * abs(value) + floor
+
+
+@program
+def value_noise(problem: Problem, point: Point) -> Array:
+    """How much the value changes when the free weights do in their last place."""
+    ulp = problem.eps * jnp.where(problem.domain.margin(point.w) > 0, point.w, 0)
+
+    def nudged(seed: Array) -> Array:
+        w = problem.domain.rebalanced(point.w + 2 * ulp * scattered(ulp, seed))
+        return problem.objective.probe(w).value
+
+    return jnp.nanmax(abs(jax.lax.map(nudged, jnp.arange(_SAMPLES)) - point.value))
+
+
+def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Array:
+    """How far the quadratic model at a point can fall, given any step d and the Hessian's product.
+
+    It is the model's tangent at w + d, minimized over the domain. At d = 0 that is the gap. With
+    Newton's d it is about the decrement, and noise along stiff directions has left the gradient.
+    """
+    domain = domain.around(w)
+    reduced = g + Hd - domain.multiplier(g + Hd)
+    curvature, gap = reduce_together([d * Hd, domain.complementarity(w, reduced)])
+    return _MODEL_ERROR * abs(curvature) / 2 + gap
+
+
+def proves_conflict(problem: Problem, point: Point, y: Array, d: Array, Hd: Array) -> Array:
+    """Farkas's lemma: nothing is feasible if y·(r − bound) is positive all over the domain.
+
+    A convex function lies above its tangent. But on an unbounded domain the tangent of a curved row
+    always falls below 0. There the model stands in for it, with `Hd` from the Hessian of y·r.
+    """
+    rows = problem.rows
+    y = rows.signed(jnp.where(abs(y) > problem.eps**0.5 * jnp.max(abs(y)), y, 0))
+    J = rows.jacobian(point.w)
+    noise = problem.eps**_CANCELLED * (dot(abs(y), abs(J)) + abs(Hd))
+    fall = largest_fall(problem.domain, point.w, dot(y, J) + Hd, noise)
+    least = dot(y, point.rows - rows.bound(y)) - fall - _MODEL_ERROR * abs(dot(d, Hd)) / 2
+    return least > 2 * ROW_ULPS * dot(abs(y), point.row_rounding)
