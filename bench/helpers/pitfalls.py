@@ -124,8 +124,13 @@ def turnover_limit(rng, dtype):
     """Each absolute value is a free parameter t, with −t ≤ x ≤ t."""
     R, limit = _returns(rng, 250), rng.choice([0.05, 0.2, 0.5, 3])
     mean = rng.choice([0, 20]) * R.mean(0)
-    (S, mean, held, limit), exact = _in(dtype, 252 * np.cov(R.T), mean, rng.dirichlet(np.full(N, 3.0)), limit)
-    rows = mj.Constraint(Partial(_above_trades, held), lower=0), mj.Constraint(_turnover, upper=limit)
+    (S, mean, held, limit), exact = _in(
+        dtype, 252 * np.cov(R.T), mean, rng.dirichlet(np.full(N, 3.0)), limit
+    )
+    rows = (
+        mj.Constraint(Partial(_above_trades, held), lower=0),
+        mj.Constraint(_turnover, upper=limit),
+    )
     start, domain = {"w": held, "t": 0 * held}, {"w": None, "t": mj.Box()}
     solution = mj.minimize(_variance, start, args=(S, mean), domain=domain, constraints=rows)
     S, mean, held, limit = exact
@@ -146,7 +151,10 @@ def flat_row_at_the_start(rng, dtype):
     B = np.eye(4) + rng.choice([0, 0.3]) * rng.normal(size=(4, 4))
     c = rng.normal(size=4) if rng.integers(2) else -np.eye(4)[0]
     (c, B, limit), exact = _in(dtype, c, B, 10 ** rng.uniform(-4, 0))
-    options = {"domain": mj.Simplex(-1, 1, 0), "constraints": mj.Constraint(Partial(_square, B), upper=limit)}
+    options = {
+        "domain": mj.Simplex(-1, 1, 0),
+        "constraints": mj.Constraint(Partial(_square, B), upper=limit),
+    }
     solution = mj.minimize(jnp.dot, np.zeros(4, dtype), args=(c,), **options)
     c, B, limit = exact
     w = cp.Variable(4, bounds=[-1, 1])
@@ -174,7 +182,9 @@ def sharp_loss_with_a_floor(rng, dtype):
     loss = cp.log_sum_exp(1000 * X @ w) / 1000
     least = _least(loss, total, cp.sum(cp.entr(w)) >= floor)
     w.value = np.asarray(solution.weights, float)
-    return Outcome(solution, loss.value - least, max(abs(least), 0.1), 1 - cp.sum(cp.entr(w)).value / floor)
+    return Outcome(
+        solution, loss.value - least, max(abs(least), 0.1), 1 - cp.sum(cp.entr(w)).value / floor
+    )
 
 
 def _lost_return(p, R):
@@ -192,10 +202,15 @@ def _cvar(p):
 def return_at_a_cvar(rng, dtype, days=200):
     """Rockafellar and Uryasev's linear program, with a variable and a row for each day."""
     R = _returns(rng, days)
-    (R, limit), exact = _in(dtype, R, -np.sort(R.mean(1))[: days // 20].mean() * rng.uniform(0.95, 1.5))
+    (R, limit), exact = _in(
+        dtype, R, -np.sort(R.mean(1))[: days // 20].mean() * rng.uniform(0.95, 1.5)
+    )
     start = {"w": np.full(N, 1 / N, dtype), "quantile": dtype(0), "excess": np.zeros(days, dtype)}
     domain = {"w": None, "quantile": mj.Box(), "excess": mj.Box(0)}
-    rows = mj.Constraint(Partial(_beyond_the_quantile, R), lower=0), mj.Constraint(_cvar, upper=limit)
+    rows = (
+        mj.Constraint(Partial(_beyond_the_quantile, R), lower=0),
+        mj.Constraint(_cvar, upper=limit),
+    )
     solution = mj.minimize(_lost_return, start, args=(R,), domain=domain, constraints=rows)
     R, limit = exact
     w, total = _simplex(N)

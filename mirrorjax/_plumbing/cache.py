@@ -94,7 +94,9 @@ class BoundedJit:
         self, function: Callable[..., Any], key: Callable[..., Hashable] = signature, **options: Any
     ) -> None:
         # JAX frees a function's programs with the function, so each key gets its own copy.
-        self._make = lambda: jax.jit(functools.partial(function), **options)
+        self._make = lambda: jax.jit(
+            functools.wraps(function)(functools.partial(function)), **options
+        )
         self._key = key
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

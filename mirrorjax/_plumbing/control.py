@@ -148,6 +148,10 @@ class Packed:
         leaves = [next(arrays) if d is None else _from_bits(next(bits), d) for d in self.dtypes]
         return self.structure.unflatten(leaves)
 
+    def on_host(self) -> "Packed":
+        """The same, whose `tree` has NumPy's scalars."""
+        return dataclasses.replace(self, bits=None if self.bits is None else np.asarray(self.bits))
+
 
 def pack(tree: Any) -> Packed:
     """Its scalars are flags, integers of 32 bits, and floats of one dtype."""
@@ -158,6 +162,17 @@ def pack(tree: Any) -> Packed:
         return Packed(arrays, None, structure, dtypes)
     integer = jnp.int64 if any(x.dtype.itemsize == 8 for x in scalars) else jnp.int32
     return Packed(arrays, _stacked([_to_bits(x, integer) for x in scalars]), structure, dtypes)
+
+
+def pack_on_host(tree: Any) -> Packed:
+    """As `pack`, for the scalars that are NumPy's."""
+    leaves, structure = jax.tree.flatten(tree)
+    dtypes = tuple(x.dtype if isinstance(x, np.generic) else None for x in leaves)
+    arrays = [x for x in leaves if not isinstance(x, np.generic)]
+    scalars = [x for x in leaves if isinstance(x, np.generic)]
+    integer = np.int64 if any(x.itemsize == 8 for x in scalars) else np.int32
+    bits = [x.view(integer) if isinstance(x, np.floating) else x for x in scalars]
+    return Packed(arrays, np.array(bits, integer) if bits else None, structure, dtypes)
 
 
 def _stacked(scalars: list[Array]) -> Array:

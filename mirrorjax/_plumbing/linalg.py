@@ -1,4 +1,4 @@
-"""Many small symmetric systems at once."""
+"""Dense linear systems, and many small symmetric ones at once."""
 
 from typing import Any
 
@@ -7,6 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 LARGEST_UNROLLED = 16
+
+
+def solve_square(A: Array, b: Array) -> Array:
+    """A⁻¹b, with partial pivoting and no derivative.
+
+    b goes along as a further column, which spares the loop that would apply the pivots to it.
+    """
+    U, _, _ = jax.lax.linalg.lu(jnp.column_stack([A, b]))
+    return jax.lax.linalg.triangular_solve(U[:, :-1], U[:, -1:], left_side=True)[:, 0]
 
 
 def _by_lapack(M: Array, mask: Array, B: Array) -> Array:

@@ -98,7 +98,9 @@ def rows_bend_along_step(problem: Problem, old: Point, new: Point, tangent: Arra
 
 
 def _bends_wrongly(problem: Problem, bend: Array, doubt: Array) -> Array:
-    lower, upper = (jnp.broadcast_to(x, bend.shape) for x in (problem.rows.lower, problem.rows.upper))
+    lower, upper = (
+        jnp.broadcast_to(x, bend.shape) for x in (problem.rows.lower, problem.rows.upper)
+    )
     bound = jnp.where(bend < 0, upper, lower)
     return jnp.any((abs(bend) > doubt) & jnp.isfinite(bend) & jnp.isfinite(bound))
 

@@ -139,10 +139,14 @@ def _solved(request: Request) -> Solution | None:
     weights = w.astype(dtype)
     value = np.asarray(w @ (qp.Q @ w / 2 + qp.c) + qp.constant, dtype)
     gap = np.asarray(_gap(qp, summed, weights.astype(float), y), dtype)
-    prices = np.split((0 - y[summed:]).astype(dtype), np.cumsum([math.prod(b.shape) for b in request.blocks]))
+    prices = np.split(
+        (0 - y[summed:]).astype(dtype), np.cumsum([math.prod(b.shape) for b in request.blocks])
+    )
     multipliers = [x.reshape(block.shape) for x, block in zip(prices, request.blocks, strict=False)]
     status = np.int32(Status.CONVERGED)
-    solution = Solution([weights], value, gap, np.int32(steps), status, np.True_, multipliers=multipliers)
+    solution = Solution(
+        [weights], value, gap, np.int32(steps), status, np.True_, multipliers=multipliers
+    )
     return solution if np.isfinite(value) else None
 
 
@@ -200,7 +204,13 @@ def _polished(qp: _QP, w: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarr
     residual = np.r_[(qp.Q @ w + qp.c + y @ qp.A)[free], (qp.A @ w - bound[n:])[active]]
     curvature = abs(np.diag(qp.Q))
     D = 1 / np.sqrt(np.where(curvature > 0, curvature, curvature.max() or 1))[free]
-    D = np.r_[D, 1 / np.maximum(np.linalg.norm(A * D, axis=1), _EPS * np.linalg.norm(qp.A[active], axis=1) + 1e-300)]
+    D = np.r_[
+        D,
+        1
+        / np.maximum(
+            np.linalg.norm(A * D, axis=1), _EPS * np.linalg.norm(qp.A[active], axis=1) + 1e-300
+        ),
+    ]
     step = D * np.linalg.lstsq(D[:, None] * K * D, -D * residual, rcond=None)[0]
     w[free] += step[: free.sum()]
     y[active] += step[free.sum() :]

@@ -6,19 +6,17 @@ A plan depends on the problem's types and sizes alone, so it is the same under `
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from mirrorjax._plumbing.linalg import LARGEST_UNROLLED
 from mirrorjax.solvers._methods import Method, Report
 from mirrorjax.solvers._methods.active_set import active_set
-from mirrorjax.solvers._methods.block_pivoting import block_pivoting, expects_dense_support
+from mirrorjax.solvers._methods.block_pivoting import block_pivoting
 from mirrorjax.solvers._methods.gradient import gradient_steps
 from mirrorjax.solvers._methods.interior_newton import interior_newton
 from mirrorjax.solvers._methods.optimistic import optimistic_steps
 from mirrorjax.solvers._methods.pairwise import pairwise
 from mirrorjax.solvers._objectives import DenseQuadratic, Quadratic, RawQuadratic
 from mirrorjax.solvers._problem import Problem, Scale
-from mirrorjax.solvers._sizes import ALWAYS_FACTORED, LARGE, LARGEST_FACTORED
+from mirrorjax.solvers._sizes import ALWAYS_FACTORED, LARGE, LARGEST_FACTORED, QUICKLY_PIVOTED
 from mirrorjax.solvers._survey import survey
 from mirrorjax.solvers._verdict import Result
 
@@ -45,7 +43,8 @@ def plan(problem: Problem) -> Plan:
     gradient = Stage(_euclidean_steps, _WIDEST)
     mirror = [Stage(_mirror_steps, _WIDEST)] * (problem.link is not None)
     if problem.is_game:  # One game can take 100 times the steps of another.
-        return Plan(survey, [Stage(_game_steps, 1)] + [newton] * (size <= LARGEST_FACTORED))
+        optimistic = [Stage(_game_steps, 1)] * (size > ALWAYS_FACTORED)
+        return Plan(survey, optimistic + [newton] * (size <= LARGEST_FACTORED))
     if len(problem.rows):  # A gradient step has no way to meet them.
         return Plan(survey, [newton])
     if not isinstance(problem.objective, DenseQuadratic) or problem.has_box:
@@ -53,23 +52,25 @@ def plan(problem: Problem) -> Plan:
     if isinstance(problem.objective, RawQuadratic):
         return Plan(pairwise, [gradient, newton])
 
-    # Vector instructions run across the instances of a block, which only tiny systems need.
-    pivoting = Stage(block_pivoting, _WIDEST if size <= LARGEST_UNROLLED else 1)
-    stages = mirror or [Stage(_from_vertex, None)] * (problem.start is None)
-    stages += [gradient] * (size > ALWAYS_FACTORED) + [pivoting] * (size <= LARGEST_FACTORED)
-    return Plan(_survey_of_dense_q, [*stages, newton])
+    return Plan(_survey_of_dense_q, [*mirror, *_for_dense_q(problem), Stage(interior_newton, 1)])
+
+
+def _for_dense_q(problem: Problem) -> list[Stage]:
+    n = len(problem.centre)
+    if n <= LARGEST_UNROLLED:  # Vector instructions run across the instances of a block.
+        return [Stage(block_pivoting, _WIDEST)]
+    stages = []
+    if problem.start is None and problem.link is None:
+        stages.append(Stage(active_set, None))
+    if n > ALWAYS_FACTORED:
+        stages.append(Stage(_euclidean_steps, _WIDEST))
+    if not stages or QUICKLY_PIVOTED < n <= LARGEST_FACTORED:
+        stages.append(Stage(block_pivoting, 1))
+    return stages
 
 
 def _survey_of_dense_q(problem: Problem) -> tuple[Scale, Result]:
     return survey(problem, beside=False)
-
-
-def _from_vertex(problem: Problem, result: Result, report: Report) -> Result:
-    """One weight at a time, unless the problem is small and most weights will be free."""
-    if len(problem.centre) <= ALWAYS_FACTORED:
-        dense = expects_dense_support(problem, result)
-        problem = problem._replace(max_steps=jnp.where(dense, 0, problem.max_steps))
-    return active_set(problem, result, report)
 
 
 def _mirror_steps(problem: Problem, result: Result, report: Report) -> Result:

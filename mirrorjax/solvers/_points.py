@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mirrorjax._plumbing.control import computed_once
+from mirrorjax._plumbing.control import computed_once, select
 from mirrorjax._plumbing.fused import dot, ratio, reduce_together
 from mirrorjax._plumbing.stepping import program
 from mirrorjax.solvers._objectives import Objective, Probe, Quadratic
@@ -45,7 +45,7 @@ def probe(objective: Objective, w: Array, exactly: Any) -> Probe:
 
 
 def evaluate(problem: Problem, w: Array, y: Array) -> Point:
-    return examine(problem, w, y, probe(problem.objective, w, np.False_))
+    return examine(problem._replace(scale=None), w, y, probe(problem.objective, w, np.False_))
 
 
 @for_any_loss
@@ -75,7 +75,9 @@ def examine(problem: Problem, w: Array, y: Array, probed: Probe) -> Point:
 
     margin = domain.margin(w) + problem.eps**2 * (w - domain.lower)  # A vertex has no margin.
     mean = ratio(domain.sum(margin * probed.gradient), domain.sum(margin))
-    return computed_once(point._replace(gradient=probed.gradient - mean, gap=gap, kkt_error=kkt_error))
+    return computed_once(
+        point._replace(gradient=probed.gradient - mean, gap=gap, kkt_error=kkt_error)
+    )
 
 
 def _with_rows(problem: Problem, point: Point) -> tuple[Point, Array, Array]:
@@ -155,8 +157,23 @@ def improves(problem: Problem, best: Point, point: Point) -> Array:
     """
     excess = problem.rows.excess
     # A point gets no credit for missing a row by a rounding error.
-    rise = secant(problem, best, point).rise + dot(abs(point.y), excess(point.rows) - excess(best.rows))
+    rise = secant(problem, best, point).rise + dot(
+        abs(point.y), excess(point.rows) - excess(best.rows)
+    )
     level = tie(problem, best)
-    lower = (rise < -level) | ((rise <= level) & (point.kkt_error + point.gap < best.kkt_error + best.gap))
+    lower = (rise < -level) | ((rise <= level) & (_distance(point) < _distance(best)))
     better = jnp.where(best.feasible & point.feasible, lower, point.violation < best.violation)
     return jnp.isfinite(point.gap) & (better | jnp.isnan(best.gap))
+
+
+def nearer(first: Point, second: Point) -> Point:
+    """Of two points that are about as low, the one that is nearer to meeting all conditions."""
+    feasible = first.violation <= jnp.maximum(second.violation, 1)
+    return select(
+        feasible & (~second.feasible | (_distance(first) < _distance(second))), first, second
+    )
+
+
+def _distance(point: Point) -> Array:
+    """From optimality. A point must not buy a slightly lower KKT error with a far larger gap."""
+    return point.kkt_error + point.gap

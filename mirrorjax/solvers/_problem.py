@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._plumbing.fused import reduce_together
 from mirrorjax._plumbing.stepping import program
 from mirrorjax.geometry.internal import Feasible, Open, Rectangle, parts_of
 from mirrorjax.links.internal import MirrorMap
@@ -31,6 +32,7 @@ class Problem(NamedTuple):
     domain: Feasible
     rows: Rows
     centre: Array  # The point of the domain nearest to the uniform one. NaN for bad input.
+    beside: Array  # A point near it, strictly inside the domain and in no special place.
     start: Array | None
     link: MirrorMap | None  # None is the Euclidean link.
     tol: Array | None
@@ -52,7 +54,7 @@ class Problem(NamedTuple):
 
     def size(self, w: Array) -> Array:
         """A natural size for each weight near these, which is not 0 even where the weight is."""
-        typical = jnp.mean(abs(w))
+        typical = reduce_together([abs(w)])[0] / len(w)
         radius = self.domain.radius(w)
         return jnp.where(radius < jnp.inf, radius, abs(w) + jnp.where(typical > 0, typical, 1))
 
@@ -78,7 +80,7 @@ class Problem(NamedTuple):
 
 def for_any_loss(function: F) -> F:
     """A `program` that takes a problem and never evaluates its loss, and so serves all losses."""
-    compiled = program(function)
+    compiled = program(function, brief=True)
 
     @functools.wraps(function)
     def call(problem: Problem, *args: Any) -> Any:

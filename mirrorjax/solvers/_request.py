@@ -106,11 +106,9 @@ def pose(request: Request) -> Problem:
 
     smooth = functools.partial(_smooth, layout, domain)
     objective = _quadratic(request, zero) if request.quadratic else smooth(request.function)
-    # At the centre a curved row may be flat.
-    curved = any(isinstance(block.fun, Traced) for block in request.blocks)
-    typical = beside_centre(domain, centre) if curved else centre
-    rows = posed_rows(request.blocks, smooth, parts[0], layout.shapes[0], typical)
-    return Problem(objective, domain, rows, centre, start, link, tol, max_steps)
+    beside = beside_centre(domain, centre)  # At the centre a curved row may be flat.
+    rows = posed_rows(request.blocks, smooth, parts[0], layout.shapes[0], beside)
+    return Problem(objective, domain, rows, centre, beside, start, link, tol, max_steps)
 
 
 def _centre(domain: Domain, zero: Array, exactly: bool) -> Array:

@@ -38,7 +38,9 @@ class Rows:
     @property
     def empty(self) -> Array:
         """Whether some row's own bounds leave no value."""
-        return jnp.any((self.lower > self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf))
+        return jnp.any(
+            (self.lower > self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf)
+        )
 
     def typed(self, w: Array) -> Array:
         return functools.reduce(lambda w, f: f.function.typed(w), self.functions, w)
@@ -131,4 +133,6 @@ def _without_constant(domain: Domain, shape: Any, row: Array) -> tuple[Array, Ar
     most = jnp.max(entries, domain.axes, keepdims=True)
     summed = domain.sum(jnp.ones_like(entries)) > 0  # A box has no sum to take it up.
     constant = jnp.where(summed, jnp.clip(0, least, most), 0)
-    return (row.reshape(shape) - constant).reshape(math.prod(shape)), jnp.sum(constant * domain.total)
+    return (row.reshape(shape) - constant).reshape(math.prod(shape)), jnp.sum(
+        constant * domain.total
+    )

@@ -13,7 +13,7 @@ from jax import Array
 from mirrorjax._plumbing.batching import only_where
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_traced, nan_unless
-from mirrorjax._plumbing.control import any_instance
+from mirrorjax._plumbing.control import Packed, any_instance, pack, where_needed
 from mirrorjax._plumbing.sharding import auto_sharded, explicit_mesh
 from mirrorjax._plumbing.stepping import program, when
 from mirrorjax._plumbing.tracing import full_precision
@@ -71,7 +71,7 @@ def _as_one_program(request: Request, report: "_Reporter") -> Solution:
     return auto_sharded(functools.partial(_solve, report=report), request, like=like)
 
 
-_pose = program(pose)
+_pose = BoundedJit(full_precision()(pose))
 
 
 def _posed(request: Request) -> Problem:
@@ -83,7 +83,9 @@ def _posed(request: Request) -> Problem:
     return problem._replace(objective=dataclasses.replace(problem.objective, function=loss))
 
 
-def _unless_converged(stage: Stage, problem: Problem, result: Result, report: "_Reporter") -> Result:
+def _unless_converged(
+    stage: Stage, problem: Problem, result: Result, report: "_Reporter"
+) -> Result:
     def run(problem: Problem, result: Result) -> Result:
         # Steps on a quadratic are too quick to leave to Python.
         in_python = isinstance(problem.objective, Smooth) or report.callback is not None
@@ -92,9 +94,16 @@ def _unless_converged(stage: Stage, problem: Problem, result: Result, report: "_
         return result
 
     wanted = _is_unfinished(problem, result)
-    if not is_traced(wanted) or stage.width is None or report.callback is not None:
-        return when(wanted, lambda: run(problem, result), result)
-    return only_where(run, stage.width, len(problem.centre) ** 2)(wanted, problem, result)
+    if not is_traced(wanted):
+        return run(problem, result) if wanted else result
+
+    def packed(problem: Problem, result: Packed) -> Packed:
+        return pack(run(problem, result.tree))
+
+    if stage.width is None or report.callback is not None:
+        return where_needed(wanted, lambda: packed(problem, pack(result)), pack(result)).tree
+    gathered = only_where(packed, stage.width, len(problem.centre) ** 2)
+    return gathered(wanted, problem, pack(result)).tree
 
 
 @functools.cache
@@ -117,7 +126,9 @@ def _solution(request: Request, problem: Problem, result: Result) -> Solution:
         exact = probe(fixed.objective, result.best.w, np.True_).value
     shapes = dataclasses.replace(request, function=None, c=None, w0=None, domains=[], link=None)
     # Only a derivative needs the loss.
-    return (_answer if is_traced(problem) else _any_answer)(problem, result, exact, shapes)
+    if not is_traced(problem):
+        problem = problem._replace(objective=problem.objective.without_loss())
+    return _answer(problem, result, exact, shapes)
 
 
 @for_any_loss
@@ -127,6 +138,8 @@ def _doubted(problem: Problem, result: Result) -> Result:
     return result._replace(infeasible=~bent, nonconvex=result.nonconvex | bent)
 
 
+@BoundedJit
+@full_precision()
 def _answer(problem: Problem, result: Result, exact: Array | None, request: Request) -> Solution:
     """`exact` is the loss at the best weights themselves, and not a hair inside their bounds."""
     layout = request.layout
@@ -159,9 +172,6 @@ def _answer(problem: Problem, result: Result, exact: Array | None, request: Requ
     return Solution(
         weights, value, gap.astype(dtype), result.steps, status, converged, multipliers=multipliers
     )
-
-
-_any_answer = for_any_loss(_answer)
 
 
 def _multipliers(problem: Problem, result: Result) -> Array:

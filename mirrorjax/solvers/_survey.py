@@ -1,10 +1,11 @@
 """The first points that a solve evaluates. They set its scale, and one of them is its start."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mirrorjax._plumbing.control import select
-from mirrorjax._plumbing.fused import ratio, scattered
+from mirrorjax._plumbing.fused import ratio, reduce_together, scattered
 from mirrorjax.geometry.internal import Feasible
 from mirrorjax.solvers._points import Point, evaluate, improves, secant
 from mirrorjax.solvers._problem import Problem, Scale, for_any_loss
@@ -18,16 +19,11 @@ def survey(problem: Problem, beside: bool = True) -> tuple[Scale, Result]:
     """Evaluates the centre and any start. The centre may be the optimum, a maximum or not finite,
     so unless the objective is known in full, it also evaluates a point `beside` the centre.
     """
-    second, y = _sites(problem)
+    y = np.zeros(len(problem.rows), problem.centre.dtype)
     centre = evaluate(problem, problem.centre, y)
-    other = evaluate(problem, second, y) if beside else centre
+    other = evaluate(problem, problem.beside, y) if beside else centre
     start = centre if problem.start is None else evaluate(problem, problem.start, y)
     return _summary(problem, centre, other, start)
-
-
-@for_any_loss
-def _sites(problem: Problem) -> tuple[Array, Array]:
-    return beside_centre(problem.domain, problem.centre), jnp.zeros_like(problem.rows.unit)
 
 
 def beside_centre(domain: Feasible, centre: Array) -> Array:
@@ -49,7 +45,10 @@ def _summary(problem: Problem, centre: Point, other: Point, start: Point) -> tup
         jnp.maximum(point.gap, _STATIONARY * point.rounding) for point in (centre, other, start)
     )
     # A centre on a bound can have a gap that is as good as infinite.
-    on_bound = jnp.any((problem.domain.margin(centre.w) == 0) & problem.movable)
+    on_bound = (
+        reduce_together(minima=[jnp.where(problem.movable, problem.domain.margin(centre.w), 1)])[0]
+        == 0
+    )
     reference = jnp.where(on_bound | jnp.isnan(at_centre), jnp.fmin(at_centre, at_other), at_centre)
     reference = jnp.where(jnp.isnan(reference), at_start, reference)
     problem = problem._replace(scale=scale_of(problem, reference, jnp.where(on_bound, 0, at_other)))

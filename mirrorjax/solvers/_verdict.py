@@ -12,13 +12,11 @@ nothing: along a stiff direction it is huge, whatever is left to gain along othe
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import select
-from mirrorjax._plumbing.fused import dot, ratio, reduce_together, scattered
-from mirrorjax._plumbing.stepping import program
+from mirrorjax._plumbing.fused import dot, ratio, reduce_together
 from mirrorjax.geometry.internal import Feasible, largest_fall
 from mirrorjax.solvers._points import ROW_ULPS, Point, improves
 from mirrorjax.solvers._problem import Problem
@@ -29,7 +27,6 @@ _NEAR = 4  # A method that ends within this factor of the default goal has met i
 _ZERO = 8  # A value of up to this many of its rounding errors cannot be told from 0.
 _WORST_REPLY = 32  # A game's gap takes the worst of all rounding errors, where its value averages.
 _MODEL_ERROR = 3  # A loss that flattens out falls further than its quadratic model does.
-_SAMPLES = 6  # Of the value's rounding error. Three all fall short of it once in a hundred solves.
 _CANCELLED = 0.75  # The share of their digits in which terms must cancel, for a sum to count as 0.
 
 
@@ -38,17 +35,16 @@ class Result(NamedTuple):
 
     best: Point
     steps: Array
-    bound: Array  # On best.value − optimum, from a method that has come to rest. Until then inf.
-    noise: Array  # The rounding error of the value, as that method measured it. Until then 0.
+    noise: Array  # The rounding error of the value, if a method has measured it. Else 0.
+    certified: Array  # Whether a method has come to rest, and `certifies` has held.
     nonconvex: Array  # Whether two points have shown negative curvature.
     infeasible: Array  # Whether `proves_conflict` has held.
     unbounded: Array  # Whether the loss has led `out_of_sight`.
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Result":
-        zero = jnp.zeros_like(point.gap)
         no = jnp.array(False)
-        return cls(point, jnp.int32(0), zero + jnp.inf, zero, no, problem.rows.empty, no)
+        return cls(point, jnp.int32(0), jnp.zeros_like(point.gap), no, no, problem.rows.empty, no)
 
 
 def updated(problem: Problem, result: Result, point: Point, steps: Array | int = 0) -> Result:
@@ -97,7 +93,9 @@ def meets_goal(problem: Problem, result: Result) -> Array:
 
 def can_go_on(problem: Problem, result: Result) -> Array:
     """Whether there are steps left, and a problem to spend them on."""
-    hopeless = jnp.isnan(result.best.gap + goal(problem, result)) | result.infeasible | result.unbounded
+    hopeless = (
+        jnp.isnan(result.best.gap + goal(problem, result)) | result.infeasible | result.unbounded
+    )
     return (result.steps < problem.max_steps) & ~hopeless
 
 
@@ -106,22 +104,29 @@ def needs_rest(problem: Problem) -> bool:
     return problem.has_box and problem.tol is None and not problem.is_game
 
 
+def _nearly_meets_goal(problem: Problem, result: Result, error: Array) -> Array:
+    near = _NEAR * PRECISIONS[error.dtype.name].roundings * rounding(problem, result)
+    return result.best.feasible & (error <= jnp.maximum(goal(problem, result), near))
+
+
 def has_converged(problem: Problem, result: Result) -> Array:
-    best = result.best
-    precision = PRECISIONS[best.w.dtype.name]
     # Once the steps are spent, a tiny weight may stay out of place.
     spent = result.steps >= problem.max_steps
-    error = jnp.where(spent, best.gap, best.kkt_error)
-    near = _NEAR * precision.roundings * rounding(problem, result)
-    met = error <= jnp.maximum(goal(problem, result), near)
-    rested = result.bound < jnp.inf
+    error = jnp.where(spent, result.best.gap, result.best.kkt_error)
+    met = _nearly_meets_goal(problem, result, error)
+    if needs_rest(problem) or problem.is_game:  # A game's method also looks for negative curvature.
+        met &= spent
+    return met | result.certified
+
+
+def certifies(problem: Problem, result: Result, bound: Array) -> Array:
+    """Whether a method that has come to rest has converged, given its bound on the value's error."""
+    best = result.best
     # A gap that is too large for rounding error comes from a kink, where no model holds.
     smooth = best.gap <= problem.eps**0.5 * problem.scale.spread
-    bound = jnp.where(smooth, jnp.minimum(best.gap, result.bound), best.gap)
-    certified = rested & (bound <= allowed_error(problem, result))
-    if needs_rest(problem) or problem.is_game:  # A game's method also looks for negative curvature.
-        met &= rested | spent
-    return best.feasible & (met | certified)
+    error = jnp.where(smooth, jnp.fmin(best.gap, bound), best.gap)
+    accurate = best.feasible & (error <= _allowed_error(problem, result))
+    return accurate | _nearly_meets_goal(problem, result, best.kkt_error)
 
 
 def status(problem: Problem, result: Result) -> Array:
@@ -140,8 +145,7 @@ def status(problem: Problem, result: Result) -> Array:
     return jnp.select(list(by_precedence.values()), reasons, jnp.int32(Status.STALLED))
 
 
-def allowed_error(problem: Problem, result: Result) -> Array:
-    """For a solve that has come to rest."""
+def _allowed_error(problem: Problem, result: Result) -> Array:
     w = result.best.w
     value = result.best.value
     precision = PRECISIONS[w.dtype.name]
@@ -150,25 +154,14 @@ def allowed_error(problem: Problem, result: Result) -> Array:
         floor = _WORST_REPLY * rounding(problem, result)
     else:
         # The value averages the gradient's rounding errors over the weights, and the gap does not.
-        gradient_noise = _NEAR * precision.roundings * ratio(result.noise, jnp.linalg.norm(w))
-        lost = zero | (abs(value) <= gradient_noise * jnp.sum(abs(w)))
+        square, total = reduce_together([w * w, abs(w)])
+        gradient_noise = _NEAR * precision.roundings * ratio(result.noise, jnp.sqrt(square))
+        lost = zero | (abs(value) <= gradient_noise * total)
         floor = jnp.where(lost, gradient_noise * problem.mass(w), 0)
         # Rounding leaves a singular Q a little indefinite, so a 0 sinks further than it rises.
         zero |= (floor > 0) & (value < 0)
     floor += jnp.where(zero, problem.eps * problem.scale.reference, 0)
     return precision.accuracy * abs(value) + floor
-
-
-@program
-def value_noise(problem: Problem, point: Point) -> Array:
-    """How much the value changes when the free weights do in their last place."""
-    ulp = problem.eps * jnp.where(problem.domain.margin(point.w) > 0, point.w, 0)
-
-    def nudged(seed: Array) -> Array:
-        w = problem.domain.rebalanced(point.w + 2 * ulp * scattered(ulp, seed))
-        return problem.objective.probe(w).value
-
-    return jnp.nanmax(abs(jax.lax.map(nudged, jnp.arange(_SAMPLES)) - point.value))
 
 
 def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Array:

@@ -25,6 +25,7 @@ from mirrorjax.solvers._methods.faces import Face, take
 from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._points import evaluate
 from mirrorjax.solvers._problem import Problem
+from mirrorjax.solvers._sizes import QUICKLY_PIVOTED
 from mirrorjax.solvers._verdict import Goal, Result, updated
 
 _SLOTS = 32  # A step costs the square of the slots, used or not. Most supports fit in these.
@@ -49,7 +50,7 @@ def active_set(problem: Problem, result: Result, report: Report) -> Result:
     n = len(problem.centre)
     domain = problem.domain.around(problem.centre, _TRUST)
     reference = problem.scale.reference
-    slots = min(n, _SLOTS)
+    slots = n if n <= QUICKLY_PIVOTED else _SLOTS
     # Each weight may enter and leave. Those that start on a cap may do so too.
     most = 4 * slots + n * isinstance(domain, Bounded)
     limit = jnp.minimum(problem.max_steps - result.steps, most)
@@ -62,7 +63,7 @@ def active_set(problem: Problem, result: Result, report: Report) -> Result:
     solve = solver(slots)
     if n > _FIRST_SLOTS:
         # A face with exactly n slots has another layout, into which it could not be widened.
-        wider = _SLOTS + _VECTOR * (n == _SLOTS)
+        wider = _VECTOR * (n // _VECTOR + 1) if slots == n else slots
         solve = by_batch_size(solve, solver(_FIRST_SLOTS, wider), _MANY)
     w, steps = solve(task, result.best.gradient)
     return updated(problem, result, evaluate(problem, domain.rebalanced(w), result.best.y), steps)

@@ -22,7 +22,6 @@ from mirrorjax.solvers._verdict import Result, updated
 
 _ROUNDS = 14  # By then it is most likely cycling.
 _NOISE = 4  # Ulps of the gradient, up to which a reduced cost is rounding error.
-_NEARLY = 0.2  # The share of the mass that two trial steps may put beyond the bounds.
 _STRIDE = 3  # Rounds that an accelerator takes before it asks whether to go on.
 
 
@@ -56,8 +55,12 @@ def block_pivoting(problem: Problem, result: Result, report: Report) -> Result:
         pull = jnp.where(w > domain.lower, 1, -1) * (g - level / count)
         noise = _NOISE * problem.eps * size / count
         wrong = jnp.where(old.free, domain.margin(w) < 0, problem.movable & (pull > noise))
-        rough = old.free & (abs(pull) > noise) & ~old.settled  # One more round refines the solution.
-        changes, flaws, spoiled = reduce_together([wrong.astype(w.dtype), rough.astype(w.dtype), 0 * w])
+        rough = (
+            old.free & (abs(pull) > noise) & ~old.settled
+        )  # One more round refines the solution.
+        changes, flaws, spoiled = reduce_together(
+            [wrong.astype(w.dtype), rough.astype(w.dtype), 0 * w]
+        )
         going = (changes + flaws > 0) & (spoiled == 0) & (old.steps + 1 < limit)
         return _Round(domain.clip(w), old.free ^ wrong, changes == 0, old.steps + 1, going)
 
@@ -66,26 +69,3 @@ def block_pivoting(problem: Problem, result: Result, report: Report) -> Result:
     end = repeat(round_, start, _STRIDE)
     point = evaluate(problem, domain.rebalanced(end.w), result.best.y)
     return updated(problem, result, point, end.steps)
-
-
-def expects_dense_support(problem: Problem, result: Result) -> Array:
-    """Whether two conjugate gradient steps from the centre, ignoring bounds, nearly obey them."""
-    centre = result.best
-    free = problem.movable.astype(centre.w.dtype)
-
-    def times(v: Array) -> Array:
-        return free * problem.objective.matvec(v) / problem.scale.reference
-
-    first = -free * centre.gradient / problem.scale.reference
-    product = times(first)
-    square, curvature, total, spread, count = reduce_together(
-        [first * first, first * product, product, product * product, free]
-    )
-    length = square / curvature
-    residual = first - length * (product - free * total / count)
-    residual_square = length**2 * (spread - total**2 / count) - square
-    second = residual + (residual_square / square) * first
-    (bend,) = reduce_together([second * times(second)])
-    w = centre.w + length * first + (residual_square / bend) * second
-    (outside,) = reduce_together([abs(w - problem.domain.clip(w))])
-    return jnp.all(outside < _NEARLY * problem.domain.mass)

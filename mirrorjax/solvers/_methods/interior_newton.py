@@ -18,7 +18,7 @@ from jax import Array
 
 from mirrorjax._plumbing.control import computed_once, select
 from mirrorjax._plumbing.fused import dot, ratio, reduce_together
-from mirrorjax._plumbing.stepping import repeat, when
+from mirrorjax._plumbing.stepping import program, repeat, when
 from mirrorjax.geometry.internal import join
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
 from mirrorjax.solvers import _verdict as verdict
@@ -26,7 +26,8 @@ from mirrorjax.solvers._convexity import rows_bend_along_step
 from mirrorjax.solvers._methods import Report, newton_system
 from mirrorjax.solvers._methods.barrier import Barrier
 from mirrorjax.solvers._methods.newton_system import Direction, System
-from mirrorjax.solvers._points import ULPS, Point, evaluate, secant, tie
+from mirrorjax.solvers._noise import with_noise
+from mirrorjax.solvers._points import ULPS, Point, evaluate, nearer, secant, tie
 from mirrorjax.solvers._problem import Problem, for_any_loss
 from mirrorjax.solvers._verdict import Result
 
@@ -68,6 +69,9 @@ class _Step(NamedTuple):
     length: Array  # The longest that stays inside the bounds.
     dual_length: Array
     allowance: Array  # How far the barrier function may rise, in the objective's own unit.
+    y: Array  # The new multipliers, in that unit.
+    crossover: Array  # The weights after the full step, with exact bounds.
+    close: Array  # Whether those are worth evaluating.
 
 
 class _Trial(NamedTuple):
@@ -89,17 +93,16 @@ class _State(NamedTuple):
     least_mean: Array
     steps: Array
     idle: Array
+    resting: Array
     going: Array
 
 
 def interior_newton(problem: Problem, result: Result, report: Report) -> Result:
     def step(state: _State) -> _State:
-        system = _aim(problem, state)
-        direction, memory = newton_system.solve(problem, system, state.memory, state.going)
-        step = _within_bounds(problem, state, system, direction)
+        step, memory = _newton_step(problem, state)
         trial = _search(problem, state.iterate, step, state.going)
-        guess, y, close = _crossover(problem, state, step)
-        crossed = when(close, lambda: evaluate(problem, guess, y), trial.point)
+        guess = step.crossover, step.y
+        crossed = when(step.close, lambda: evaluate(problem, *guess), trial.point)
         new = _moved(problem, state._replace(memory=memory), step, trial, crossed)
         report(new.result, state.going)
         return new
@@ -107,9 +110,13 @@ def interior_newton(problem: Problem, result: Result, report: Report) -> Result:
     outside, inward, going = _way_inside(problem, result)
     inside = _search(problem, outside, inward, going)
     end = repeat(step, _begin(problem, result, outside, inward, inside), _STRIDE)
-    result, rested = _ended(problem, end)
-    noise = when(rested, lambda: verdict.value_noise(problem, result.best), result.noise)
-    return result._replace(noise=noise)
+    return when(end.resting, lambda: _at_rest(problem, end.result, end.bound), end.result)
+
+
+@program
+def _at_rest(problem: Problem, result: Result, bound: Array) -> Result:
+    result = with_noise(problem, result)
+    return result._replace(certified=verdict.certifies(problem, result, bound))
 
 
 @for_any_loss
@@ -130,7 +137,17 @@ def _way_inside(problem: Problem, result: Result) -> tuple[_Iterate, _Step, Arra
     ones = jnp.ones_like(Barrier.of(problem).bounds)
     direction = Direction(join([d, y]), 0 * d, 0 * d, y, y + jnp.nan)
     zero = 0 * unit
-    step = _Step(direction, zero, zero, length, zero, _UPHILL * (best.gap + unit))
+    step = _Step(
+        direction,
+        zero,
+        zero,
+        length,
+        zero,
+        _UPHILL * (best.gap + unit),
+        y,
+        best.w,
+        jnp.array(False),
+    )
     return _Iterate(best, y, y, 0 * ones, ones, unit), step, verdict.can_go_on(problem, result)
 
 
@@ -165,6 +182,7 @@ def _begin(problem: Problem, result: Result, old: _Iterate, step: _Step, trial: 
         least_mean=inf,
         steps=jnp.int32(0),
         idle=jnp.int32(0),
+        resting=verdict.can_go_on(problem, result) & (trial.length == 0),
         going=verdict.can_go_on(problem, result) & (trial.length > 0),
     )
 
@@ -175,7 +193,26 @@ def _complementarity(barrier: Barrier, iterate: _Iterate) -> list[Array]:
     return reduce_together([barrier.summed(x) for x in terms])
 
 
-@for_any_loss
+def _newton_step(problem: Problem, state: _State) -> tuple[_Step, newton_system.Memory]:
+    """Where the Hessian is always formed, that is all that is needed of the loss."""
+    if not newton_system.is_factored(problem):
+        return _step_with_loss(problem, state, None)
+    H = newton_system.hessian(problem.objective, state.iterate.point.w)
+    return _step_without_loss(problem, state, H)
+
+
+def _step_from(
+    problem: Problem, state: _State, H: Array | None
+) -> tuple[_Step, newton_system.Memory]:
+    system = _aim(problem, state)
+    direction, memory = newton_system.solve(problem, system, state.memory, H, state.going)
+    return _within_bounds(problem, state, system, direction), memory
+
+
+_step_with_loss = program(_step_from)
+_step_without_loss = for_any_loss(_step_from)
+
+
 def _aim(problem: Problem, state: _State) -> System:
     barrier = Barrier.of(problem)
     point, s, y, distance, z, unit = state.iterate
@@ -189,7 +226,8 @@ def _aim(problem: Problem, state: _State) -> System:
     convex_y = -barrier.summed(barrier.signs * z)[len(point.w) :]
     return System(
         w=point.w,
-        gradient=join([point.gradient / unit, 0 * y]) - barrier.summed(barrier.signs * mu / distance),
+        gradient=join([point.gradient / unit, 0 * y])
+        - barrier.summed(barrier.signs * mu / distance),
         diagonal=barrier.summed(z / distance) + join([_damping(problem, state), 0 * y]),
         free=barrier.free,
         miss=point.rows - s,
@@ -212,7 +250,6 @@ def _damping(problem: Problem, state: _State) -> Array:
     return slope / state.iterate.unit / radius
 
 
-@for_any_loss
 def _within_bounds(problem: Problem, state: _State, system: System, direction: Direction) -> _Step:
     at = state.iterate
     barrier = Barrier.of(problem)
@@ -222,18 +259,39 @@ def _within_bounds(problem: Problem, state: _State, system: System, direction: D
     lows = reduce_together(minima=[jnp.minimum(x[0], x[-1]) for x in growths])
     length, dual_length = (_TO_BOUNDARY / jnp.maximum(-low, _TO_BOUNDARY) for low in lows)
 
-    slope = dot(jnp.where(system.free, system.gradient, 0), d) + dot(direction.y, direction.Jd - d[n:])
+    slope = dot(jnp.where(system.free, system.gradient, 0), d) + dot(
+        direction.y, direction.Jd - d[n:]
+    )
     # The rounding errors of the rows add up as a random walk does.
     row_noise = at.unit * jnp.linalg.norm(direction.y * at.point.row_rounding)
-    allowance = tie(problem, at.point) + 2 * row_noise + ULPS * state.result.noise
-    return computed_once(_Step(direction, system.mu, -slope, length, dual_length, allowance))
+    allowance = tie(problem, at.point) + 2 * row_noise
+    if problem.is_game:  # Its terms cancel, and are at most about as large as those at the centre.
+        allowance += ULPS * problem.eps * problem.scale.spread
+
+    # Tapia's indicator: a distance that is bound for 0 halves, and falls faster than its multiplier.
+    primal, dual = growths
+    heading = (primal < -1 / 2) & (primal < dual)
+    crossover = problem.domain.rebalanced(
+        barrier.snapped(join([at.point.w, at.s]) + d, heading)[:n]
+    )
+    headed, count = reduce_together(
+        [barrier.summed(x.astype(d.dtype)) for x in (heading, barrier.present)]
+    )
+    target = jnp.maximum(verdict.goal(problem, state.result._replace(best=at.point)), allowance)
+    endgame = jnp.maximum(_ENDGAME * target, state.result.best.gap / _ENDGAME)
+    close = (headed > 0) & (at.unit * system.mu * count < endgame)
+    y = at.unit * direction.y
+    step = _Step(direction, system.mu, -slope, length, dual_length, allowance, y, crossover, close)
+    return computed_once(step)
 
 
 def _search(problem: Problem, at: _Iterate, step: _Step, wanted: Array) -> _Trial:
     """Backtracking. If no length will do, it ends at the iterate with a length of 0."""
 
     def attempt(trial: _Trial) -> _Trial:
-        point = evaluate(problem, *_along(problem, at, step, trial.length))
+        point = evaluate(
+            problem, _along(problem, at.point.w, step.direction.d, trial.length), step.y
+        )
         return _tested(problem, at, step, trial.length, point)
 
     first = _Trial(at.point, step.length, step.length, wanted, wanted)
@@ -241,9 +299,8 @@ def _search(problem: Problem, at: _Iterate, step: _Step, wanted: Array) -> _Tria
 
 
 @for_any_loss
-def _along(problem: Problem, at: _Iterate, step: _Step, length: Array) -> tuple[Array, Array]:
-    w = at.point.w + length * step.direction.d[: len(at.point.w)]
-    return problem.domain.rebalanced(w), at.unit * step.direction.y
+def _along(problem: Problem, w: Array, d: Array, length: Array) -> Array:
+    return problem.domain.rebalanced(w + length * d[: len(w)])
 
 
 @for_any_loss
@@ -272,26 +329,8 @@ def _tested(problem: Problem, at: _Iterate, step: _Step, length: Array, point: P
 
 
 @for_any_loss
-def _crossover(problem: Problem, state: _State, step: _Step) -> tuple[Array, Array, Array]:
-    """The full step with exact bounds, its multipliers, and whether it is worth evaluating."""
-    barrier = Barrier.of(problem)
-    at = state.iterate
-    primal, dual = barrier.growths(at.distance, at.z, step.direction.d, step.mu)
-    # Tapia's indicator: a distance that is bound for 0 halves, and falls faster than its multiplier.
-    heading = (primal < -1 / 2) & (primal < dual)
-    x = barrier.snapped(join([at.point.w, at.s]) + step.direction.d, heading)
-
-    total = at.unit * step.mu * _complementarity(barrier, at)[1]
-    target = jnp.maximum(verdict.goal(problem, state.result._replace(best=at.point)), step.allowance)
-    close = total < jnp.maximum(_ENDGAME * target, state.result.best.gap / _ENDGAME)
-    w = problem.domain.rebalanced(x[: len(at.point.w)])
-    return w, at.unit * step.direction.y, close & jnp.any(heading)
-
-
-@for_any_loss
 def _moved(problem: Problem, old: _State, step: _Step, trial: _Trial, crossed: Point) -> _State:
-    result = verdict.updated(problem, old.result, crossed, 1)
-    result = verdict.updated(problem, result, trial.point)
+    result = verdict.updated(problem, old.result, nearer(crossed, trial.point), 1)
     result = result._replace(nonconvex=result.nonconvex | trial.nonconvex)
     best = result.best
     if len(problem.rows):
@@ -307,7 +346,9 @@ def _moved(problem: Problem, old: _State, step: _Step, trial: _Trial, crossed: P
     better |= fall > _NEGLIGIBLE * iterate.unit * trial.length * step.decrement
     # A degenerate optimum takes many more steps before a crossover is as good as the iterate.
     misplaced = best.kkt_error > jnp.minimum(best.gap, _LAG * point.gap)
-    worthwhile = iterate.unit * total > step.allowance * jnp.where(misplaced, problem.eps, _NEGLIGIBLE)
+    worthwhile = iterate.unit * total > step.allowance * jnp.where(
+        misplaced, problem.eps, _NEGLIGIBLE
+    )
     progress = better | (worthwhile & (mean < _PROGRESS * old.least_mean))
     # The gap says little of a point that misses the rows.
     far = point.violation > verdict.SMALL_ERROR
@@ -317,9 +358,10 @@ def _moved(problem: Problem, old: _State, step: _Step, trial: _Trial, crossed: P
     bound = _model_bound(problem, best, old.iterate, step)
     # A fall beyond the old bound refutes it, as can happen where the domain has no end.
     refuted = (better & point.feasible) | (fall > old.bound)
-    done = verdict.meets_goal(problem, result) & (not verdict.needs_rest(problem))
+    met = verdict.meets_goal(problem, result)
+    done = met & (not verdict.needs_rest(problem) and not problem.is_game)
     resting = (idle >= jnp.where(best.feasible & ~far, *_PATIENCE)) | (trial.length == 0)
-    resting |= old.steps >= _MOST_STEPS
+    resting |= (old.steps >= _MOST_STEPS) | (met & problem.is_game)
     new = old._replace(
         result=result,
         iterate=iterate,
@@ -330,6 +372,7 @@ def _moved(problem: Problem, old: _State, step: _Step, trial: _Trial, crossed: P
         least_mean=jnp.where(far, jnp.inf, jnp.minimum(old.least_mean, mean)),
         steps=old.steps + 1,
         idle=idle,
+        resting=resting & ~done,
         going=verdict.can_go_on(problem, result) & ~done & ~resting,
     )
     return computed_once(new)
@@ -366,12 +409,3 @@ def _shows_conflict(problem: Problem, at: _Iterate, direction: Direction) -> Arr
     """Rows that conflict drive their multipliers to infinity, along a proof of it."""
     bend = direction.rows_Hd * int(problem.is_open)
     return verdict.proves_conflict(problem, at.point, direction.y, direction.d[: len(bend)], bend)
-
-
-@for_any_loss
-def _ended(problem: Problem, end: _State) -> tuple[Result, Array]:
-    """The result, and whether the verdict needs to know the value's rounding error."""
-    rested = verdict.can_go_on(problem, end.result)
-    bound = jnp.fmin(end.bound, end.result.best.gap)
-    result = end.result._replace(bound=jnp.where(rested, bound, jnp.inf))
-    return result, rested & ~verdict.meets_goal(problem, result) & (not problem.is_game)

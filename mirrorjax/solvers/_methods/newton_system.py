@@ -14,13 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mirrorjax._plumbing.control import where_needed
 from mirrorjax._plumbing.fused import dot, ratio, scattered
 from mirrorjax._plumbing.krylov import conjugate_gradients
+from mirrorjax._plumbing.linalg import solve_square
 from mirrorjax._plumbing.operators import Linear, matrix_of
-from mirrorjax._plumbing.stepping import program, when
+from mirrorjax._plumbing.stepping import program
 from mirrorjax.geometry.internal import Product, Rectangle, Scaling, join
 from mirrorjax.solvers._objectives import Objective
-from mirrorjax.solvers._problem import Problem, for_any_loss
+from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._sizes import ALWAYS_FACTORED, LARGEST_FACTORED
 from mirrorjax.solvers._subspace import Subspace
 
@@ -63,24 +65,32 @@ class Memory(NamedTuple):
         return cls(jnp.asarray(_RIDGE * problem.eps, problem.centre.dtype), jnp.array(False))
 
 
-def solve(problem: Problem, system: System, memory: Memory, wanted: Array) -> tuple[Direction, Memory]:
-    n = len(system.w)
-    m = len(system.y)
-
-    def factored(memory: Memory) -> tuple[Direction, Memory]:
-        return _by_factoring(problem, system, memory, _hessian(problem.objective, system.w))
-
-    if n + m > LARGEST_FACTORED:
-        return _by_conjugate_gradients(problem, system, memory, wanted)
-    if n <= ALWAYS_FACTORED or m or problem.is_game:
-        return factored(memory)
-    found = _by_conjugate_gradients(problem, system, memory, wanted)
-    return when(found[1].hard, lambda: factored(found[1]), found)
+def is_factored(problem: Problem) -> bool:
+    """Whether it always is. Conjugate gradients need a symmetric system, and suit few rows."""
+    n = len(problem.centre)
+    m = len(problem.rows)
+    return n + m <= LARGEST_FACTORED and (n <= ALWAYS_FACTORED or m > 0 or problem.is_game)
 
 
 @program
-def _hessian(objective: Objective, w: Array) -> Array:
+def hessian(objective: Objective, w: Array) -> Array:
     return objective.curvature_matrix(w)
+
+
+def solve(
+    problem: Problem, system: System, memory: Memory, H: Array | None, wanted: Array
+) -> tuple[Direction, Memory]:
+    """`H` is the objective's `hessian` if the system `is_factored`."""
+    if H is not None:
+        return _by_factoring(problem, system, memory, H)
+    direction, memory = _by_conjugate_gradients(problem, system, memory, wanted)
+    if len(direction.d) > LARGEST_FACTORED:
+        return direction, memory
+
+    def factored() -> tuple[Direction, Memory]:
+        return _by_factoring(problem, system, memory, hessian(problem.objective, system.w))
+
+    return where_needed(wanted & memory.hard, factored, (direction, memory))
 
 
 def _residual(system: System, J: Array) -> Array:
@@ -99,7 +109,9 @@ def _scaling(problem: Problem, system: System, J: Array, curvature: Array) -> Ar
     size = problem.size(w)
     terms = abs(system.gradient[:n]) + dot(abs(system.y), abs(J))
     diagonal = curvature + ratio(terms, size)
-    diagonal = jnp.where(diagonal > 0, diagonal, ratio(jnp.maximum(system.mu, problem.eps), size**2))
+    diagonal = jnp.where(
+        diagonal > 0, diagonal, ratio(jnp.maximum(system.mu, problem.eps), size**2)
+    )
     tiny = float(jnp.finfo(w.dtype).tiny) ** 0.5  # So that D² cannot overflow.
     return jnp.where(system.free[:n], jax.lax.rsqrt(diagonal + tiny), 0)
 
@@ -111,7 +123,6 @@ def _softness(problem: Problem, system: System) -> Array:
     return jnp.where(system.free[n:], 1 / (system.diagonal[n:] + tiny), 0)
 
 
-@for_any_loss
 def _by_factoring(
     problem: Problem, system: System, memory: Memory, H: Array
 ) -> tuple[Direction, Memory]:
@@ -151,7 +162,7 @@ def _by_factoring(
 
     residual = _residual(system, J)
     right = join([scaling.scaled(residual[:n]), E * system.miss + E * softness * residual[n:]])
-    solution = jnp.linalg.solve(K, -right)
+    solution = solve_square(K, -right)
     v = solution[:n]
     bend = dot(v, dot(M, v))
     usable = (bend >= 0) & jnp.isfinite(bend)
@@ -161,14 +172,15 @@ def _by_factoring(
     Jd = dot(J, dw)
     # Of the two equations for a slack, that of its row is accurate if it is far from its bounds.
     ds = jnp.where(share > 1 / 2, Jd + system.miss, softness * (dy - residual[n:]))
-    direction = Direction(join([dw, ds]), system.unit * dot(H, dw), rows_hessian(dw), system.y + dy, Jd)
+    direction = Direction(
+        join([dw, ds]), system.unit * dot(H, dw), rows_hessian(dw), system.y + dy, Jd
+    )
 
     grown = jnp.fmax(_RIDGE_GROWTH * memory.ridge, -2 * bend / dot(v, v))
     faded = jnp.maximum(memory.ridge / _RIDGE_GROWTH**0.5, _RIDGE * problem.eps)
     return direction, memory._replace(ridge=jnp.where(usable, faded, grown))
 
 
-@program
 def _by_conjugate_gradients(
     problem: Problem, system: System, memory: Memory, wanted: Array
 ) -> tuple[Direction, Memory]:
@@ -188,14 +200,14 @@ def _by_conjugate_gradients(
     objective_hessian = problem.objective.curvature(w)
     rows_hessian = problem.rows.hessian(w, system.convex_y)
 
-    def hessian(d: Array) -> Array:
+    def product(d: Array) -> Array:
         return jnp.pad(objective_hessian(d[:n]) / system.unit + rows_hessian(d[:n]), (0, m))
 
     J = problem.rows.jacobian(w)
     B = system.diagonal
     jacobi = memory.hard | (B[:n] == 0) | bool(m)
     share = jnp.where(jacobi, 1, _LEAST_SHARE * problem.eps).astype(w.dtype)
-    curvature = B[:n] + share * _estimated_diagonal(problem, w, lambda v: hessian(v)[:n])
+    curvature = B[:n] + share * _estimated_diagonal(problem, w, lambda v: product(v)[:n])
     D = _scaling(problem, system, J, curvature)
     B += jnp.pad(ratio(_RIDGE * problem.eps, D * D), (0, m))
     space: Scaling | Subspace = Scaling.of(problem.domain, D)
@@ -209,19 +221,21 @@ def _by_conjugate_gradients(
 
     def products(v: Array) -> tuple[Array, Array]:
         d = space.D * v
-        Hd = hessian(d)
+        Hd = product(d)
         return space.scaled(Hd + B * d), Hd
 
     def residual_after(d: Array, Hd: Array) -> Array:
         return _residual(system, J) + Hd + B * d
 
-    right = -space.scaled(residual_after(normal, hessian(normal) if m else normal))
-    v, Hd, steps = conjugate_gradients(products, right, _HARMLESS * system.mu, jnp.where(wanted, limit, 0))
+    right = -space.scaled(residual_after(normal, product(normal) if m else normal))
+    v, Hd, steps = conjugate_gradients(
+        products, right, _HARMLESS * system.mu, jnp.where(wanted, limit, 0)
+    )
     d = normal + space.unscaled(v)
     y = system.y
     if isinstance(space, Subspace):
         d = space.corrected(d, -system.miss)
-        Hd = hessian(d)
+        Hd = product(d)
         y -= space.multipliers(residual_after(d, Hd))
     direction = Direction(d, system.unit * Hd[:n], rows_hessian(d[:n]), y, dot(J, d[:n]))
     slow = steps > limit

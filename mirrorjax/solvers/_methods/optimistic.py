@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.control import counted_loop, select, skipped_on_cpu
-from mirrorjax._plumbing.fused import dot, ratio, scattered
+from mirrorjax._plumbing.fused import ratio, scattered
 from mirrorjax._plumbing.stepping import program, repeat
 from mirrorjax.geometry.internal import Domain, Setup, join, parts_of, split
 from mirrorjax.links import Natural, Tsallis
@@ -21,10 +21,10 @@ from mirrorjax.links.internal import MirrorMap
 from mirrorjax.optimizers.internal import optimistic_rule as rule
 from mirrorjax.solvers import _verdict as verdict
 from mirrorjax.solvers._methods import Report
+from mirrorjax.solvers._noise import centred, with_noise
 from mirrorjax.solvers._objectives import Saddle
-from mirrorjax.solvers._points import ULPS, Point, evaluate, secant
+from mirrorjax.solvers._points import Point, evaluate, secant
 from mirrorjax.solvers._problem import Problem, for_any_loss
-from mirrorjax.solvers._survey import PUSH, scattered_step
 from mirrorjax.solvers._verdict import Result
 
 _STRIDE = 512  # Long beside a call from Python, and short beside a user's patience.
@@ -81,8 +81,8 @@ def optimistic_steps(problem: Problem, result: Result, report: Report, limit: Ar
     def turn(old: _State) -> _State:
         play, w, steps = _stride(problem, old, limit)
         point = evaluate(problem, w, result.best.y)
-        state, pushed = _after_stride(problem, old._replace(play=play), point, steps)
-        state = _judged(problem, state, pushed, _gradients(problem.objective, pushed), limit)
+        result = with_noise(problem, _after_stride(problem, old, point, steps))
+        state = _judged(problem, old._replace(result=result, last=point, play=play), limit)
         report(state.result, old.going)
         return state
 
@@ -110,7 +110,7 @@ def _on_and_off_face(problem: Problem) -> Array:
 @for_any_loss
 def _begin(problem: Problem, result: Result, face: Array, gradients: Array) -> _State:
     """An array is entropic if its gradient jumps as a weight leaves 0."""
-    change = _centred(problem, gradients[1] - gradients[0], face[0])
+    change = centred(problem, gradients[1] - gradients[0], face[0])
     smooth = abs(change) <= problem.eps**0.5 * problem.scale.slope
     entropic = list(map(jnp.any, _arrays(problem, (face[0] == 0) & (face[1] > 0) & ~smooth)))
     best = result.best
@@ -152,68 +152,39 @@ def _stride(problem: Problem, state: _State, limit: Array) -> tuple[rule.Play, A
 
 
 @for_any_loss
-def _after_stride(problem: Problem, old: _State, point: Point, steps: Array) -> tuple[_State, Array]:
-    """The state, and the best point with each player alone moved a short way.
-
-    When both move, the curvature of one hides the other's.
-    """
-    result = verdict.updated(problem, old.result, point)._replace(steps=steps)
-    result = result._replace(
+def _after_stride(problem: Problem, old: _State, point: Point, steps: Array) -> Result:
+    result = verdict.updated(problem, old.result, point)
+    return result._replace(
+        steps=steps,
         nonconvex=result.nonconvex | secant(problem, old.last, point).concave,
         unbounded=result.unbounded | verdict.out_of_sight(problem, point.w),
     )
-    w = result.best.w
-    push = scattered_step(problem.domain, jnp.minimum(problem.domain.margin(w), abs(w)), steps)
-    first = problem.objective.minimizing
-    pushed = jnp.stack([w + jnp.where(first, push, 0), w + jnp.where(first, 0, push)])
-    return old._replace(result=result, last=point), pushed
 
 
 @for_any_loss
-def _judged(problem: Problem, old: _State, pushed: Array, gradients: Array, limit: Array) -> _State:
-    """A player who moves alone shows whether its own loss is convex. The change in the other's
-    gradient shows how large the value's terms are, even where they cancel, as in a fair game.
-    """
-    eps = problem.eps
-    best = old.result.best
-
-    def answer(w: Array, g: Array, moving: Array) -> tuple[Array, Array]:
-        s = w - best.w
-        change = _centred(problem, g - best.gradient, best.w)
-        doubt = eps**0.5 * dot(abs(s), problem.scale.slope + abs(best.gradient) + abs(change))
-        concave = dot(s, change) < -doubt - ULPS * best.rounding
-        return dot(jnp.where(moving, 0, abs(best.w)), abs(change)) / PUSH, concave
-
-    first = problem.objective.minimizing
-    terms, concave = jax.vmap(answer)(pushed, gradients, jnp.stack([first, ~first]))
-    # Free parameters can approach 0 for ever, and all terms with them.
-    noise = eps * (jnp.nansum(terms) + eps * problem.scale.reference)
-    result = old.result._replace(noise=noise, nonconvex=old.result.nonconvex | jnp.any(concave))
-
+def _judged(problem: Problem, old: _State, limit: Array) -> _State:
+    result = old.result
+    best = result.best
     gained = best.kkt_error < _GAIN * old.milestone
     since = jnp.where(gained, result.steps, old.since)
-    resting = verdict.meets_goal(problem, result) | _is_hopeless(problem, result, since)
+    accurate = verdict.certifies(problem, result, best.gap)
+    resting = verdict.meets_goal(problem, result) | _is_hopeless(problem, result, since, accurate)
     return old._replace(
-        result=result._replace(bound=jnp.where(resting, best.gap, jnp.inf)),
+        result=result._replace(certified=resting & accurate),
         milestone=jnp.where(gained, best.kkt_error, old.milestone),
         since=since,
         going=verdict.can_go_on(problem, result) & (result.steps < limit) & ~resting,
     )
 
 
-def _is_hopeless(problem: Problem, result: Result, since: Array) -> Array:
+def _is_hopeless(problem: Problem, result: Result, since: Array, accurate: Array) -> Array:
     """Whether to give up, if there has been no progress `since` that step."""
     steps, since = (x.astype(result.noise.dtype) for x in (result.steps, since))
     rounding = verdict.rounding(problem, result) + problem.eps * problem.scale.reference
     at_noise = (result.best.kkt_error <= verdict.SMALL_ERROR * rounding) & (steps >= 2 * since)
-    good_enough = result.best.gap <= verdict.allowed_error(problem, result)
     factor, number = _PLATEAU
     endless = steps >= factor * since + number
-    return (steps > _LULL * since) & (good_enough | result.nonconvex | at_noise | endless)
-
-
-def _centred(problem: Problem, g: Array, w: Array) -> Array:
-    return g - ratio(problem.domain.sum(abs(w) * g), problem.domain.sum(abs(w)))
+    return (steps > _LULL * since) & (accurate | result.nonconvex | at_noise | endless)
 
 
 def _arrays(problem: Problem, x: Array) -> list[Array]:

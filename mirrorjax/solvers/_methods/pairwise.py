@@ -88,11 +88,15 @@ def pairwise(problem: Problem) -> tuple[Scale, Result]:
         steps = old.steps + 1
         least_gap = jnp.minimum(old.least_gap, gap)
         # Half the goal, since the running gradient has drifted a little from the true one.
-        enough = jnp.maximum(Goal.of(problem, reference).at(problem.eps * size) / 2, 2 * problem.eps * size)
+        enough = jnp.maximum(
+            Goal.of(problem, reference).at(problem.eps * size) / 2, 2 * problem.eps * size
+        )
         window_ends = steps % window == 0
         slow = window_ends & (_WINDOW_GAIN * least_gap > old.milestone)
         going = (steps < problem.max_steps) & (gap > enough) & ~slow
-        return _State(position, steps, least_gap, jnp.where(window_ends, least_gap, old.milestone), going)
+        return _State(
+            position, steps, least_gap, jnp.where(window_ends, least_gap, old.milestone), going
+        )
 
     if isinstance(domain, Bounded):
         w, _ = domain.vertex(diagonal * domain.width / 2 + c)
