@@ -141,6 +141,8 @@ class Packed:
     bits: Any
     structure: Any = dataclasses.field(metadata={"static": True})
     dtypes: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # None for an array.
+    # Structures that differ only in the class of a dataclass are equal, but their hashes are not.
+    classes: int = dataclasses.field(metadata={"static": True})
 
     @property
     def tree(self) -> Any:
@@ -159,9 +161,15 @@ def pack(tree: Any) -> Packed:
     dtypes = tuple(None if x.ndim else x.dtype for x in leaves)
     arrays, scalars = [x for x in leaves if x.ndim], [x for x in leaves if not x.ndim]
     if not scalars:
-        return Packed(arrays, None, structure, dtypes)
+        return Packed(arrays, None, structure, dtypes, hash(structure))
     integer = jnp.int64 if any(x.dtype.itemsize == 8 for x in scalars) else jnp.int32
-    return Packed(arrays, _stacked([_to_bits(x, integer) for x in scalars]), structure, dtypes)
+    return Packed(
+        arrays,
+        _stacked([_to_bits(x, integer) for x in scalars]),
+        structure,
+        dtypes,
+        hash(structure),
+    )
 
 
 def pack_on_host(tree: Any) -> Packed:
@@ -172,7 +180,9 @@ def pack_on_host(tree: Any) -> Packed:
     scalars = [x for x in leaves if isinstance(x, np.generic)]
     integer = np.int64 if any(x.itemsize == 8 for x in scalars) else np.int32
     bits = [x.view(integer) if isinstance(x, np.floating) else x for x in scalars]
-    return Packed(arrays, np.array(bits, integer) if bits else None, structure, dtypes)
+    return Packed(
+        arrays, np.array(bits, integer) if bits else None, structure, dtypes, hash(structure)
+    )
 
 
 def _stacked(scalars: list[Array]) -> Array:

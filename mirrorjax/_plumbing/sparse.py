@@ -1,6 +1,7 @@
 """A sparse matrix whose products with long vectors are accurate in float32."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -42,6 +43,22 @@ class Sparse:
         np.add.at(dense, (self.rows[stored], self.columns[stored]), self.data[stored])
         return dense
 
+    def todense(self) -> Array:
+        zero = jnp.zeros(self.shape, self.data.dtype)
+        return zero.at[self.rows, self.columns].add(self.data, mode="drop")
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __abs__(self) -> "Sparse":
+        return dataclasses.replace(self, data=abs(self.data))
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.times(x)
+
+    def __rmatmul__(self, y: Array) -> Array:
+        return Sparse(self.data, self.columns, self.rows, self.shape[::-1]).times(y)
+
     def times(self, x: Array) -> Array:
         """The product with a vector."""
         terms = self.data.astype(x.dtype) * x.at[self.columns].get(mode="fill", fill_value=0)
@@ -49,3 +66,30 @@ class Sparse:
         partial = jnp.arange(len(terms), dtype=self.rows.dtype) % count
         sums = jnp.zeros((self.shape[0], count), x.dtype)
         return sums.at[self.rows, partial].add(terms, mode="drop").sum(1)
+
+
+Matrix = Array | Sparse
+
+
+def dense(A: Matrix) -> Array:
+    return A.todense() if isinstance(A, Sparse) else A
+
+
+def stacked(parts: Sequence[Matrix]) -> Sparse:
+    """These matrices, one below the other."""
+    entries = []
+    height = 0
+    for A in parts:
+        if not isinstance(A, Sparse):
+            rows, columns = jnp.indices(A.shape, jnp.int32).reshape(2, -1)
+            A = Sparse(A.ravel(), rows, columns, (A.shape[0], A.shape[1]))
+        entries.append((A.data, A.rows.astype(jnp.int32) + height, A.columns.astype(jnp.int32)))
+        height += len(A)
+    data, rows, columns = map(jnp.concatenate, zip(*entries, strict=True))
+    return Sparse(data, rows, columns, (height, parts[0].shape[1]))
+
+
+def rows_divided(A: Matrix, by: Array) -> Matrix:
+    if isinstance(A, Sparse):
+        return dataclasses.replace(A, data=A.data / by.at[A.rows].get(mode="clip"))
+    return A / by[:, None]

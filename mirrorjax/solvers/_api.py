@@ -27,7 +27,7 @@ from mirrorjax.geometry.internal import (
 )
 from mirrorjax.links import Link
 from mirrorjax.solvers import _inputs
-from mirrorjax.solvers._host import solve_from_host
+from mirrorjax.solvers._host import solve_quadratic
 from mirrorjax.solvers._request import MAX_STEPS, Layout, Request
 from mirrorjax.solvers._solution import Solution
 from mirrorjax.solvers._solve import solve
@@ -93,7 +93,7 @@ def solve_qp(
     request = _with_functions(
         request, [jax.tree.structure(0)], function, constraints, {"the weights": labels}
     )
-    solution = solve_from_host(request, callback)
+    solution = solve_quadratic(request, callback)
     multipliers = shaped_like(constraints, solution.multipliers)
     return solution._replace(weights=solution.weights[0], multipliers=multipliers)
 

@@ -20,6 +20,7 @@ from mirrorjax._plumbing.control import where_needed, while_loop
 from mirrorjax._plumbing.fused import dot, reduce_together, scattered
 from mirrorjax._plumbing.krylov import conjugate_residual, normal_equations
 from mirrorjax._plumbing.operators import Linear
+from mirrorjax._plumbing.sparse import dense
 from mirrorjax._plumbing.tracing import full_precision, push_forward
 from mirrorjax.geometry.internal import Feasible, Scaling, join
 from mirrorjax.solvers._objectives import Objective, Saddle
@@ -30,7 +31,7 @@ _LARGEST_FORMED = 512  # Up to this n, a face that defeats the iteration is deco
 _FLAT = 32  # Ulps of the largest curvature, below which a direction counts as flat.
 _PROBES, _ROUNDS = 2, 4  # Of equilibration. A round halves the orders of magnitude, or better.
 
-_Face = tuple[Any, Array, Any]  # An objective, a point, and its `Scaling` or `Subspace`.
+_Face = tuple[Any, Array, Subspace]  # An objective, a point, and the steps that stay on its face.
 
 
 class _Lagrangian(NamedTuple):
@@ -105,12 +106,12 @@ def _tangents(
         d_value, d_g = d_value + dot(g, shift), d_g + product(shift)
 
     if isinstance(objective, _Lagrangian):
-        C = jnp.where(objective.active[:, None], objective.rows.jacobian(w), 0)
+        C = jnp.where(objective.active[:, None], dense(objective.rows.jacobian(w)), 0)
         _, d_c = push_forward(lambda lagrangian: lagrangian.miss(w), objective, d_objective)
-        face = fixed, at, Subspace.of(scaling, jax.lax.stop_gradient(C))
+        face = fixed, at, Subspace.of(scaling, jax.lax.stop_gradient(C), jnp.zeros_like(fixed.y))
         d_w, d_y = _solve_kkt(product, C, face, -d_g, -d_c - dot(C, shift))
     else:
-        solve = functools.partial(_within, (fixed, at, scaling))
+        solve = functools.partial(_within, (fixed, at, Subspace.of(scaling, at[None][:0], at[:0])))
         d_w = jax.lax.custom_linear_solve(product, -d_g, lambda _, b: solve(b), symmetric=True)
         d_y = jnp.zeros(0, w.dtype)
     return (d_w + shift) * jnp.where(jnp.isnan(w), w, 1), d_y, d_value
@@ -138,23 +139,29 @@ def _solve_kkt(product: Linear, C: Array, face: _Face, b: Array, change: Array) 
 
 def _within(face: _Face, b: Array) -> Array:
     """The step along the face for which H·d = b there."""
-    return face[2].unscaled(_least_squares(face, face[2].scaled(b)))
+    space = face[2]
+    return space.unscaled(_least_squares(face, space.scaled(_padded(space, b))))[: len(b)]
+
+
+def _padded(space: Subspace, x: Array) -> Array:
+    """With a 0 for each slack. Those of the active rows stay on their bounds."""
+    return jnp.pad(x, (0, len(space.J)))
 
 
 def _with_rows(face: _Face, b: Array, change: Array) -> tuple[Array, Array]:
     """Solves H·d + Cᵀy = b and C·d = `change`, by the null space method."""
     objective, w, space = face
     product = objective.hessian(w)
-    normal = space.corrected(space.reaching(change), change)
+    normal = space.corrected(space.reaching(change), change)[: len(w)]
     d = normal + _within(face, b - product(normal))
-    rest = b - product(d)
+    rest = _padded(space, b - product(d))
     y = space.multipliers(rest)
-    return d, y + space.multipliers(rest - dot(y, space.C))
+    return d, y + space.multipliers(rest - space.transposed(y))
 
 
-def _along_face(objective: Objective, w: Array, scaling: Scaling) -> Linear:
+def _along_face(objective: Objective, w: Array, space: Subspace) -> Linear:
     product = objective.hessian(w)
-    return lambda y: scaling.scaled(product(scaling.unscaled(y)))
+    return lambda v: space.scaled(_padded(space, product(space.unscaled(v)[: len(w)])))
 
 
 def _equilibrated(product: Linear, domain: Feasible, free: Array, w: Array) -> Scaling:
@@ -200,7 +207,7 @@ def _least_squares(face: _Face, b: Array) -> Array:
         y = where_needed(~solved, lambda: decomposed(face, b, ~solved), y)
     elif indefinite:  # A game's equilibrium may jump, and then it has no derivative.
         y = nan_unless(solved, y)
-    return size * face[2].project(y)
+    return size * y
 
 
 def _decomposed(face: _Face, b: Array, wanted: Array) -> Array:

@@ -86,7 +86,7 @@ def _with_rows(problem: Problem, point: Point) -> tuple[Point, Array, Array]:
     values = rows.values(point.w)
     J = rows.jacobian(point.w)
     # The last term is for a row whose weights all vanish, as those of an empty group do.
-    size = dot(abs(J), abs(point.w)) + abs(values) + abs(rows.offset) / 2 + problem.eps**0.5
+    size = abs(J) @ abs(point.w) + abs(values) + abs(rows.offset) / 2 + problem.eps**0.5
     row_rounding = problem.eps * size
     violation = jnp.max(rows.excess(values) / (ROW_ULPS * row_rounding))
 
@@ -96,7 +96,7 @@ def _with_rows(problem: Problem, point: Point) -> tuple[Point, Array, Array]:
     point = point._replace(
         y=y, rounding=rounding, rows=values, row_rounding=row_rounding, violation=violation
     )
-    return point, point.gradient + dot(y, J), abs(dot(y, values - rows.bound(y)))
+    return point, point.gradient + y @ J, abs(dot(y, values - rows.bound(y)))
 
 
 def tie(problem: Problem, point: Point) -> Array:

@@ -15,9 +15,11 @@ from jax import Array
 
 from mirrorjax._plumbing.fused import dot
 from mirrorjax._plumbing.operators import Linear
+from mirrorjax._plumbing.sparse import Matrix, Sparse, dense, rows_divided, stacked
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax.geometry.internal import Block, Domain, Limits, applied, join, split
 from mirrorjax.solvers._objectives import Smooth
+from mirrorjax.solvers._sizes import LARGEST_FACTORED
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +27,7 @@ from mirrorjax.solvers._objectives import Smooth
 class Rows:
     """The rows of a matrix, and then those of functions. Each is in a unit of about its size."""
 
-    matrix: Array
+    matrix: Matrix
     functions: tuple[Smooth, ...]
     lower: Array
     upper: Array
@@ -50,12 +52,12 @@ class Rows:
         return values / self.unit[len(self.matrix) :]
 
     def values(self, w: Array) -> Array:
-        return join([dot(self.matrix, w), self._of_functions(w)])
+        return join([self.matrix @ w, self._of_functions(w)])
 
-    def jacobian(self, w: Array) -> Array:
+    def jacobian(self, w: Array) -> Matrix:
         if not self.functions:
             return self.matrix
-        return jnp.concatenate([self.matrix, jax.jacrev(self._of_functions)(self.typed(w))])
+        return jnp.concatenate([dense(self.matrix), jax.jacrev(self._of_functions)(self.typed(w))])
 
     def hessian(self, w: Array, y: Array) -> Linear:
         """v ↦ Σ yᵢ∇²rᵢ·v"""
@@ -91,18 +93,24 @@ def posed_rows(
     ordered = [blocks[i] for i in _matrices_first(blocks)]
     lower, upper = map(jnp.ravel, Limits.of(ordered, w.dtype))
     functions = tuple(smooth(block.fun) for block in ordered if isinstance(block.fun, Traced))
-    matrix = w[None][:0]
-    offset = jnp.zeros_like(lower)
-    if linear := ordered[: len(ordered) - len(functions)]:
-        matrix = jnp.concatenate([_as_matrix(block.fun, w, shape, first.axes) for block in linear])
-        matrix, taken = jax.vmap(functools.partial(_without_constant, first, shape))(matrix)
-        offset = offset.at[: len(matrix)].set(taken)
+    # Products with a sparse matrix are quicker, but only a dense one can be factored or joined.
+    sparse = len(shape) == 1 and not functions and len(w) + len(lower) > LARGEST_FACTORED
+    linear = ordered[: len(ordered) - len(functions)]
+    parts = [_as_matrix(block.fun, first, shape, w, sparse) for block in linear]
+    matrices = [A for A, _ in parts]
+    offset = join(
+        [*(taken for _, taken in parts), jnp.zeros_like(lower)[sum(map(len, matrices)) :]]
+    )
+    if any(isinstance(A, Sparse) for A in matrices):
+        matrix: Matrix = stacked(matrices)
+    else:
+        matrix = jnp.concatenate([w[None][:0], *map(dense, matrices)])
     raw = Rows(matrix, functions, lower - offset, upper - offset, offset, jnp.ones_like(lower))
 
     fixed, w = jax.lax.stop_gradient((raw, w))
-    size = dot(abs(fixed.jacobian(w)), abs(w) + jnp.mean(abs(w)))
+    size = abs(fixed.jacobian(w)) @ (abs(w) + jnp.mean(abs(w)))
     unit = jnp.where((size > 0) & (size < jnp.inf), size, 1)
-    matrix /= unit[: len(matrix), None]
+    matrix = rows_divided(matrix, unit[: len(matrix)])
     return Rows(matrix, functions, raw.lower / unit, raw.upper / unit, offset / unit, unit)
 
 
@@ -117,10 +125,15 @@ def _matrices_first(blocks: Sequence[Block]) -> list[int]:
     return sorted(range(len(blocks)), key=lambda i: isinstance(blocks[i].fun, Traced))
 
 
-def _as_matrix(A: Any, like: Array, shape: tuple[int, ...], axes: Any) -> Array:
-    if isinstance(A, Array) and len(shape) == 1:
-        return jnp.atleast_2d(A).astype(like.dtype)
-    return jax.jacrev(lambda w: applied(A, w.reshape(shape), axes))(like)
+def _as_matrix(A: Any, domain: Domain, shape: Any, w: Array, sparse: bool) -> tuple[Matrix, Array]:
+    """A block's matrix for the vector of all weights, and its rows' offsets."""
+    if isinstance(A, Sparse) and sparse:
+        return dataclasses.replace(A, data=A.data.astype(w.dtype)), jnp.zeros(len(A), w.dtype)
+    if len(shape) == 1:
+        matrix = jnp.atleast_2d(dense(A)).astype(w.dtype)
+    else:
+        matrix = jax.jacrev(lambda w: applied(A, w.reshape(shape), domain.axes))(w)
+    return jax.vmap(functools.partial(_without_constant, domain, shape))(matrix)
 
 
 def _without_constant(domain: Domain, shape: Any, row: Array) -> tuple[Array, Array]:

@@ -133,7 +133,7 @@ def _solution(request: Request, problem: Problem, result: Result) -> Solution:
 
 @for_any_loss
 def _doubted(problem: Problem, result: Result) -> Result:
-    """A proof that rows conflict rests on their tangents, which show nothing if they are not convex."""
+    """A proof that rows conflict rests on their tangents, so they must be convex."""
     bent = ~problem.rows.empty & rows_bend_across_domain(problem)
     return result._replace(infeasible=~bent, nonconvex=result.nonconvex | bent)
 

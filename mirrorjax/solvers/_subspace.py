@@ -1,7 +1,7 @@
-"""Steps d = D·v that keep every sum and the linearized rows, C·d = 0.
+"""Steps d = (dw, ds) that keep every sum and the linearized rows, J·dw − ds = 0.
 
-The scaled rows are made orthonormal by a Cholesky factorization of their Gram matrix. A ridge
-leaves out the directions that rounding cannot tell from a combination of the others.
+It works on scaled steps v = d / D, with a Cholesky factorization of the scaled rows' Gram matrix.
+A ridge leaves out the directions that rounding cannot tell from a combination of the others.
 """
 
 from typing import NamedTuple
@@ -11,57 +11,71 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import dot, ratio
-from mirrorjax.geometry.internal import Scaling
+from mirrorjax._plumbing.sparse import Matrix, dense
+from mirrorjax.geometry.internal import Scaling, join
 
 _RIDGE = 4  # Ulps of each scaled row's square, for each root of the number of rows.
 
 
 class Subspace(NamedTuple):
-    """It has the methods of a `Scaling`."""
-
-    scaling: Scaling
-    C: Array
-    inverse: Array  # L⁻¹, for the Gram matrix L·Lᵀ of the scaled rows.
-    Q: Array  # Those rows, made orthonormal.
+    scaling: Scaling  # Of the weights.
+    D: Array  # Of the weights and the slacks.
+    J: Matrix
+    E: Array  # It brings each scaled row to a length of 1.
+    L: Array  # The Gram matrix is L·Lᵀ.
 
     @classmethod
-    def of(cls, scaling: Scaling, C: Array) -> "Subspace":
-        identity, eps = jnp.eye(len(C), dtype=C.dtype), float(jnp.finfo(C.dtype).eps)
-        factor = ratio(1.0, jnp.linalg.norm(C * scaling.D[None, :], axis=1), 1)
-        rows = jax.vmap(scaling.scaled)(C) * factor[:, None]
-        gram = dot(rows, rows.T) + _RIDGE * eps * len(C) ** 0.5 * identity
+    def of(cls, scaling: Scaling, J: Matrix, softness: Array) -> "Subspace":
+        """`softness` is the square of each slack's scale. A row with 0 is an equality."""
+        E = ratio(1.0, jnp.sqrt(dot(dense(J) ** 2, scaling.D**2) + softness), 1)
+        rows = jax.vmap(scaling.scaled)(dense(J)) * E[:, None]
+        ridge = _RIDGE * float(jnp.finfo(E.dtype).eps) * len(J) ** 0.5
+        gram = dot(rows, rows.T) + jnp.diag(E * softness * E + ridge)
         L = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
-        inverse = jax.lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
-        return cls(scaling, C, inverse * factor[None, :], dot(inverse, rows))
+        return cls(scaling, join([scaling.D, jnp.sqrt(softness)]), J, E, L)
 
-    @property
-    def D(self) -> Array:
-        return self.scaling.D
+    def times(self, d: Array) -> Array:
+        """J·dw − ds"""
+        n = self.J.shape[1]
+        return self.J @ d[:n] - d[n:]
 
-    def project(self, v: Array) -> Array:
-        return self._across(self.scaling.project(v))
+    def transposed(self, y: Array) -> Array:
+        return join([y @ self.J, -y])
 
-    def _across(self, v: Array) -> Array:
-        return v - dot(dot(self.Q, v), self.Q)
+    def _in_sums(self, r: Array) -> Array:
+        n = self.J.shape[1]
+        return join([self.scaling.scaled(r[:n]), self.D[n:] * r[n:]])
 
-    def scaled(self, r: Array) -> Array:
-        return self._across(self._across(self.scaling.scaled(r)))  # Twice, for what the ridge left.
-
-    def unscaled(self, v: Array) -> Array:
-        return self.scaling.unscaled(self._across(v))
-
-    def reaching(self, change: Array) -> Array:
-        """The shortest step with C·d = `change`."""
-        return self.scaling.unscaled(dot(dot(self.inverse, change), self.Q))
-
-    def corrected(self, d: Array, change: Array) -> Array:
-        """A step near d with C·d = `change`."""
-        return d + self.reaching(change - dot(self.C, d))
-
-    def multipliers(self, r: Array) -> Array:
-        """The y for which Cᵀy comes nearest to r."""
-        return dot(dot(self.Q, self.scaling.scaled(r)), self.inverse)
+    def _step(self, v: Array) -> Array:
+        n = self.J.shape[1]
+        return join([self.scaling.unscaled(v[:n]), self.D[n:] * v[n:]])
 
     def resistance(self, change: Array) -> Array:
         """The multipliers of `reaching`. They are huge along rows that no step can change."""
-        return dot(dot(self.inverse, change), self.inverse)
+        if not len(change):
+            return change
+        return self.E * jax.scipy.linalg.cho_solve((self.L, True), self.E * change)
+
+    def multipliers(self, r: Array) -> Array:
+        """The y whose `transposed` comes nearest to a gradient r."""
+        return self.resistance(self.times(self._step(self._in_sums(r))))
+
+    def project(self, v: Array) -> Array:
+        if not len(self.J):
+            return v
+        return v - self._in_sums(self.transposed(self.resistance(self.times(self._step(v)))))
+
+    def scaled(self, r: Array) -> Array:
+        """A gradient in the scaled subspace. It is projected twice, for what the ridge leaves."""
+        return self.project(self.project(self._in_sums(r)))
+
+    def unscaled(self, v: Array) -> Array:
+        return self._step(self.project(v))
+
+    def reaching(self, change: Array) -> Array:
+        """The shortest step whose `times` is this change."""
+        return self._step(self._in_sums(self.transposed(self.resistance(change))))
+
+    def corrected(self, d: Array, change: Array) -> Array:
+        """A step near d whose `times` is this change."""
+        return d + self.reaching(change - self.times(d)) if len(change) else d

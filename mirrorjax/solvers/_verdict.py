@@ -50,7 +50,7 @@ class Result(NamedTuple):
 def updated(problem: Problem, result: Result, point: Point, steps: Array | int = 0) -> Result:
     """The result after so many more steps have led to this point."""
     best = select(improves(problem, result.best, point), point, result.best)
-    unbounded = best.feasible & (best.value < result.best.value) & out_of_sight(problem, best.w)
+    unbounded = best.feasible & (point.value < result.best.value) & out_of_sight(problem, point.w)
     return result._replace(
         best=best, steps=result.steps + steps, unbounded=result.unbounded | unbounded
     )
@@ -99,7 +99,7 @@ def can_go_on(problem: Problem, result: Result) -> Array:
     return (result.steps < problem.max_steps) & ~hopeless
 
 
-def needs_rest(problem: Problem) -> bool:
+def needs_curvature(problem: Problem) -> bool:
     """Only curvature tells how far a free parameter has to go, so a small gap is not enough."""
     return problem.has_box and problem.tol is None and not problem.is_game
 
@@ -114,13 +114,15 @@ def has_converged(problem: Problem, result: Result) -> Array:
     spent = result.steps >= problem.max_steps
     error = jnp.where(spent, result.best.gap, result.best.kkt_error)
     met = _nearly_meets_goal(problem, result, error)
-    if needs_rest(problem) or problem.is_game:  # A game's method also looks for negative curvature.
+    if (
+        needs_curvature(problem) or problem.is_game
+    ):  # A game's method also looks for negative curvature.
         met &= spent
     return met | result.certified
 
 
 def certifies(problem: Problem, result: Result, bound: Array) -> Array:
-    """Whether a method that has come to rest has converged, given its bound on the value's error."""
+    """Whether a method at rest has converged, given its bound on the value's error."""
     best = result.best
     # A gap that is too large for rounding error comes from a kink, where no model holds.
     smooth = best.gap <= problem.eps**0.5 * problem.scale.spread
@@ -176,16 +178,25 @@ def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Ar
     return _MODEL_ERROR * abs(curvature) / 2 + gap
 
 
-def proves_conflict(problem: Problem, point: Point, y: Array, d: Array, Hd: Array) -> Array:
+def proves_conflict(problem: Problem, point: Point, y: Array, d: Array, curvature: Array) -> Array:
     """Farkas's lemma: nothing is feasible if y·(r − bound) is positive all over the domain.
 
     A convex function lies above its tangent. But on an unbounded domain the tangent of a curved row
-    always falls below 0. There the model stands in for it, with `Hd` from the Hessian of y·r.
+    always falls below 0. There its quadratic model stands in for it, as in `model_bound`. The
+    model's step is d, shortened by as much as the rows bend more than the `curvature` that gave d.
     """
     rows = problem.rows
-    y = rows.signed(jnp.where(abs(y) > problem.eps**0.5 * jnp.max(abs(y)), y, 0))
+    size = jnp.max(abs(y))
+    y = rows.signed(jnp.where(abs(y) > problem.eps**0.5 * size, y / size, 0))
     J = rows.jacobian(point.w)
-    noise = problem.eps**_CANCELLED * (dot(abs(y), abs(J)) + abs(Hd))
-    fall = largest_fall(problem.domain, point.w, dot(y, J) + Hd, noise)
-    least = dot(y, point.rows - rows.bound(y)) - fall - _MODEL_ERROR * abs(dot(d, Hd)) / 2
+    slope = y @ J
+    noise = problem.eps**_CANCELLED * (abs(y) @ abs(J))
+    least = dot(y, point.rows - rows.bound(y))
+    if problem.is_open and rows.functions:
+        Hd = rows.hessian(point.w, y)(d)
+        share = ratio(curvature / size, dot(d, Hd))
+        slope += share * Hd
+        noise += problem.eps**_CANCELLED * abs(share * Hd)
+        least -= _MODEL_ERROR * share * (curvature / size) / 2
+    least -= largest_fall(problem.domain, point.w, slope, noise)
     return least > 2 * ROW_ULPS * dot(abs(y), point.row_rounding)

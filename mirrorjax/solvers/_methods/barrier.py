@@ -1,6 +1,7 @@
-"""The bounds of an interior method, on the weights and then on a slack variable for each row.
+"""The state of an interior method: a point strictly within its bounds, and their multipliers.
 
-Each array here has a row for the lower bounds and, if there can be any, one for the upper.
+Each row has a slack variable s, so the variables are x = (w, s). An array for their bounds has a
+row for the lower ones and, if there can be any, one for the upper.
 """
 
 from typing import Any, NamedTuple
@@ -9,9 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.fused import ratio
+from mirrorjax._plumbing.fused import ratio, reduce_together
 from mirrorjax.geometry.internal import join
+from mirrorjax.solvers._points import Point
 from mirrorjax.solvers._problem import Problem
+
+
+class Iterate(NamedTuple):
+    point: Point
+    s: Array
+    t: Array  # The distances from the bounds. In x itself, they could round to 0.
+    z: Array  # The multipliers of the bounds.
+    y: Array  # Those of the rows.
+    unit: Array  # Of the multipliers and of μ, so that their squares stay in range.
 
 
 class Barrier(NamedTuple):
@@ -33,17 +44,21 @@ class Barrier(NamedTuple):
         signs = jnp.array([[1], [-1]][:sides], zero.dtype)
         return cls(jnp.stack([lower, upper][:sides]), signs, present, lower < upper)
 
-    def distance(self, x: Array) -> Array:
+    def distances(self, x: Array) -> Array:
         return jnp.where(self.present, self.signs * (x[None] - self.bounds), 1)
 
     def summed(self, x: Array) -> Any:
         """Over the bounds of each variable."""
         return sum(jnp.where(self.present, x, 0))
 
-    def growths(self, distance: Array, z: Array, d: Array, mu: Array) -> tuple[Array, Array]:
-        """The relative changes in the distances and in their multipliers, for the full step d."""
-        primal = jnp.where(self.present, ratio(self.signs * d[None], distance), 0)
-        dual = jnp.where(self.present, ratio(mu, distance * z) - 1 - primal, 0)
+    def complementarity(self, at: Iterate) -> list[Array]:
+        """Σ t·z, and the number of its terms."""
+        return reduce_together([self.summed(at.t * at.z), self.summed(jnp.ones_like(at.z))])
+
+    def growths(self, at: Iterate, d: Array, mu: Array) -> tuple[Array, Array]:
+        """dt/t and dz/z, for a full step d that aims at t·z = μ."""
+        primal = jnp.where(self.present, ratio(self.signs * d[None], at.t), 0)
+        dual = jnp.where(self.present, ratio(mu, at.t * at.z) - 1 - primal, 0)
         return primal, dual
 
     def snapped(self, x: Array, marked: Array) -> Array:

@@ -22,6 +22,7 @@ from mirrorjax.solvers._verdict import Result, updated
 
 _ROUNDS = 14  # By then it is most likely cycling.
 _NOISE = 4  # Ulps of the gradient, up to which a reduced cost is rounding error.
+_RIDGE = 16  # Ulps of the diagonal.
 _STRIDE = 3  # Rounds that an accelerator takes before it asks whether to go on.
 
 
@@ -38,8 +39,11 @@ def block_pivoting(problem: Problem, result: Result, report: Report) -> Result:
     objective = problem.objective
     domain = problem.domain
     limit = jnp.minimum(problem.max_steps - result.steps, _ROUNDS)
-    # A constant added to Q changes nothing on the domain. It makes Q definite off the domain too.
-    shifted = objective.Q + jnp.min(jnp.where(problem.movable, abs(objective.diagonal), jnp.inf))
+    # A constant added to Q changes nothing on the domain, and makes Q definite off the domain too.
+    # A ridge does so for repeated rows, and the next round takes out its bias.
+    sizes = abs(objective.diagonal)
+    constant = jnp.min(jnp.where(problem.movable, sizes, jnp.inf))
+    shifted = objective.Q + constant + jnp.diag(_RIDGE * problem.eps * sizes)
 
     def round_(old: _Round) -> _Round:
         free = old.free.astype(old.w.dtype)

@@ -80,7 +80,7 @@ def optimistic_steps(problem: Problem, result: Result, report: Report, limit: Ar
 
     def turn(old: _State) -> _State:
         play, w, steps = _stride(problem, old, limit)
-        point = evaluate(problem, w, result.best.y)
+        point = evaluate(problem, w, old.last.y)
         result = with_noise(problem, _after_stride(problem, old, point, steps))
         state = _judged(problem, old._replace(result=result, last=point, play=play), limit)
         report(state.result, old.going)
