@@ -6,7 +6,7 @@ import itertools
 import jax
 import numpy as np
 
-from bench.helpers import audit, constrained, families
+from bench.helpers import audit, constrained, families, pitfalls
 from bench.helpers.timing import run_sections
 
 FIRST_SEED = 3_000_000  # The tests use lower seeds.
@@ -52,6 +52,17 @@ def constraints(quick):
         yield row | {x: found[x] for x in ("problems", "wrong", "unconverged", "unchecked")}
 
 
+def misleading(quick):
+    """Problems of kinds that mislead a solver, against Clarabel. `pitfalls.faults` has the counts."""
+    kinds = list(pitfalls.KINDS.items())[1:2] if quick else pitfalls.KINDS.items()
+    for (name, kind), dtype in itertools.product(kinds, (np.float64, np.float32)[: 2 - quick]):
+        found = collections.Counter()
+        for seed in range(FIRST_SEED, FIRST_SEED + (1 if quick else 100)):
+            found.update(["problems", *pitfalls.faults(kind(np.random.default_rng(seed), dtype))])
+        row = {"kind": name, "dtype": dtype.__name__}
+        yield row | {x: found[x] for x in ("problems", "wrong", "unconverged")}
+
+
 def derivatives(quick):
     """The derivative of the weights along a random change of the data, by `audit.slope_error`."""
     errors = collections.defaultdict(list)
@@ -67,4 +78,4 @@ def derivatives(quick):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    run_sections(__doc__, [answers, constraints, derivatives])
+    run_sections(__doc__, [answers, constraints, misleading, derivatives])

@@ -1,5 +1,7 @@
 """Runs what a GPU would run. Without one, the program is lowered for CUDA and run on the CPU."""
 
+import functools
+
 import jax
 import pytest
 from jax.extend.mlir import ir
@@ -57,12 +59,35 @@ def waits(function, *args):
     """Lowered for CUDA, its loops whose length depends on data, and its branches that do."""
     module = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).compiler_ir()
     found = list(operations(module.operation))
-    counting = ["stablehlo.constant", "stablehlo.compare", "stablehlo.return"]
-    tests = [op.regions[0].blocks[0] for op in found if op.name == "stablehlo.while"]
-    loops = sum([op.operation.name for op in test] != counting for test in tests)
+    loops = sum(map(is_waiting_loop, found))
     # JAX 0.8 writes a choice of platform as a branch on a constant, and then one with no choice.
     cases = [op for op in found if op.name == "stablehlo.case" and len(op.regions) > 1]
     return loops, sum("stablehlo.constant" not in str(op.operands[0]) for op in cases)
+
+
+def nested_waits(function, *args):
+    """Lowered for CUDA, how deeply its loops whose length depends on data are nested."""
+    module = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).compiler_ir()
+    functions = {op.name.value: op.operation for op in module.body}
+
+    @functools.cache
+    def depth_of(name):
+        return depth(functions[name])
+
+    def depth(op):
+        if op.name == "func.call":
+            return depth_of(op.attributes["callee"].value)
+        inner = (depth(x.operation) for region in op.regions for block in region for x in block)
+        return max(inner, default=0) + is_waiting_loop(op)
+
+    return depth_of("main")
+
+
+def is_waiting_loop(op):
+    counting = ["stablehlo.constant", "stablehlo.compare", "stablehlo.return"]
+    if op.name != "stablehlo.while":
+        return False
+    return [x.operation.name for x in op.regions[0].blocks[0]] != counting
 
 
 def operations(operation):

@@ -134,6 +134,7 @@ class Case(NamedTuple):
     domain: mj.Simplex | mj.Box
     rows: tuple  # A, lower and upper.
     ellipsoid: tuple  # B, a centre, and the bound on ‖B(w − centre)‖².
+    compiled: bool  # Whether a quadratic is kept from the host.
 
     def solve(self):
         B, centre, square = self.ellipsoid
@@ -142,7 +143,8 @@ class Case(NamedTuple):
             distance = jax.tree_util.Partial(_distance, B, centre)
             constraints.append(mj.Constraint(distance, upper=square))
         if self.loss == "quadratic":
-            return mj.solve_qp(*self.data, domain=self.domain, constraints=constraints)
+            data = families.placed(self.data, self.compiled)
+            return mj.solve_qp(*data, domain=self.domain, constraints=constraints)
         args = np.int32(list(LOSSES).index(self.loss)), self.factor, *self.data
         return mj.minimize(_loss, self.w0, args=args, domain=self.domain, constraints=constraints)
 
@@ -197,7 +199,9 @@ def draw(seed, n, dtype, kind="standard"):
     data = _data(rng, n, loss, factor, unbounded)
     w0 = np.full(n, 1 / n) if rng.integers(2) or kind != "standard" else rng.dirichlet(np.ones(n))
     arrays = factor, data, w0, domain, rows, (B, centre, square)
-    return Case(name, loss, *jax.tree.map(lambda x: np.asarray(x, dtype), arrays))
+    return Case(
+        name, loss, *jax.tree.map(lambda x: np.asarray(x, dtype), arrays), rng.random() < 0.5
+    )
 
 
 def _by_clarabel(case):

@@ -252,16 +252,22 @@ def frank_wolfe_gap(w, g, domain):
     return ((w - lower)[order] - filled) @ (g[order] - price)
 
 
+def placed(data, compiled):
+    """Arrays that are committed to a device go to the compiled solver."""
+    return jax.device_put(data, jax.devices()[0]) if compiled else data
+
+
 class Case(NamedTuple):
     name: str
     factor: float
     data: tuple
     w0: np.ndarray
     domain: mj.Simplex | None
+    compiled: bool = False  # Whether a quadratic is kept from the host.
 
     def solve(self, **options):
         if self.name in QUADRATICS:
-            return mj.solve_qp(*self.data, domain=self.domain, **options)
+            return mj.solve_qp(*placed(self.data, self.compiled), domain=self.domain, **options)
         args = np.int32(list(FAMILIES).index(self.name)), self.factor, *self.data
         return mj.minimize(loss, self.w0, args=args, domain=self.domain, **options)
 
@@ -297,4 +303,4 @@ def draw(seed, n, dtype, bounded, names=NAMES):
         domain = jax.tree.map(lambda x: np.asarray(x, dtype), domain)
         w0 = np.asarray(mj.geometry.project(w0.astype(dtype), domain=domain))
     data = tuple(np.asarray(x, dtype) for x in data)
-    return Case(name, np.asarray(factor, dtype), data, w0.astype(dtype), domain)
+    return Case(name, np.asarray(factor, dtype), data, w0.astype(dtype), domain, seed % 2 == 1)

@@ -34,7 +34,12 @@ def solve_quadratic(request: Request, callback: Callback) -> Solution:
 
     linear = not any(isinstance(block.fun, Traced) for block in request.blocks)
     rows = sum(math.prod(block.shape) for block in request.blocks)
-    if linear and request.link is None and max(len(Q), rows) <= LARGE and _on_the_host(request):
+    if (
+        linear
+        and request.link is None
+        and max(request.layout.size, rows) <= LARGE
+        and _on_the_host(request)
+    ):
         with np.errstate(all="ignore"):  # Bad data fail the verdict.
             solution = _solved(jax.device_get(request))
         if solution is not None:
@@ -56,7 +61,7 @@ def _on_the_host(tree: Any) -> bool:
     if is_traced(tree) or explicit_mesh(tree) is not None:
         return False
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
-    return all(not x.committed and x.device.platform == "cpu" for x in arrays)
+    return all(not x.committed and next(iter(x.devices())).platform == "cpu" for x in arrays)
 
 
 def _domain(request: Request) -> list[np.ndarray]:

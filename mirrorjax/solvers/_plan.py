@@ -40,32 +40,36 @@ class Plan(NamedTuple):
 def plan(problem: Problem) -> Plan:
     size = len(problem.centre) + len(problem.rows)
     newton = Stage(interior_newton, min(max(_CACHED // size**2, 1), _WIDEST))
-    gradient = Stage(_euclidean_steps, _WIDEST)
-    mirror = [Stage(_mirror_steps, _WIDEST)] * (problem.link is not None)
     if problem.is_game:  # One game can take 100 times the steps of another.
         optimistic = [Stage(_game_steps, 1)] * (size > ALWAYS_FACTORED)
         return Plan(survey, optimistic + [newton] * (size <= LARGEST_FACTORED))
+
+    mirror = [Stage(_mirror_steps, _WIDEST)] * (problem.link is not None)
+    gradient = Stage(_euclidean_steps, _WIDEST)
+    dense = isinstance(problem.objective, DenseQuadratic) and problem.is_qp and not problem.has_box
     if len(problem.rows):  # A gradient step has no way to meet them.
-        return Plan(survey, [newton])
-    if not isinstance(problem.objective, DenseQuadratic) or problem.has_box:
+        return Plan(survey, [_pivoting(problem)] * (dense and size <= LARGEST_FACTORED) + [newton])
+    if not dense:
         return Plan(survey, [*mirror, gradient, newton])
     if isinstance(problem.objective, RawQuadratic):
         return Plan(pairwise, [gradient, newton])
-
     return Plan(_survey_of_dense_q, [*mirror, *_for_dense_q(problem), Stage(interior_newton, 1)])
+
+
+def _pivoting(problem: Problem) -> Stage:
+    """Vector instructions run across the instances of a block, which only tiny systems need."""
+    return Stage(block_pivoting, _WIDEST if len(problem.centre) <= LARGEST_UNROLLED else 1)
 
 
 def _for_dense_q(problem: Problem) -> list[Stage]:
     n = len(problem.centre)
-    if n <= LARGEST_UNROLLED:  # Vector instructions run across the instances of a block.
-        return [Stage(block_pivoting, _WIDEST)]
     stages = []
-    if problem.start is None and problem.link is None:
+    if n > LARGEST_UNROLLED and problem.start is None and problem.link is None:
         stages.append(Stage(active_set, None))
     if n > ALWAYS_FACTORED:
         stages.append(Stage(_euclidean_steps, _WIDEST))
     if not stages or QUICKLY_PIVOTED < n <= LARGEST_FACTORED:
-        stages.append(Stage(block_pivoting, 1))
+        stages.append(_pivoting(problem))
     return stages
 
 

@@ -147,7 +147,7 @@ class Solution(_Fields):
         self.multipliers = multipliers
         return self
 
-    def _replace(self, **changes: Any) -> "Solution":  # type: ignore[misc, override]
+    def _replace(self, **changes: Any) -> "Solution":
         return Solution(**self._asdict() | {"multipliers": self.multipliers} | changes)
 
     @property
@@ -172,7 +172,7 @@ def _flatten(solution: Solution) -> tuple[Any, None]:
     return [(jax.tree_util.GetAttrKey(name), getattr(solution, name)) for name in _CHILDREN], None
 
 
-def _unflatten(_: Any, children: Any) -> Solution:
+def _unflatten(aux_data: Any, children: Any) -> Solution:
     return Solution(**dict(zip(_CHILDREN, children, strict=False)))
 
 

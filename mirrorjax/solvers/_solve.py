@@ -87,9 +87,10 @@ def _unless_converged(
     stage: Stage, problem: Problem, result: Result, report: "_Reporter"
 ) -> Result:
     def run(problem: Problem, result: Result) -> Result:
-        # Steps on a quadratic are too quick to leave to Python.
-        in_python = isinstance(problem.objective, Smooth) or report.callback is not None
-        result = (stage.method if in_python else _compiled(stage.method))(problem, result, report)
+        if isinstance(problem.objective, Smooth) or report.callback is not None:
+            result = stage.method(problem, result, report)
+        else:  # Steps on a quadratic are too quick to leave to Python.
+            result = _compiled(stage.method)(problem, result)
         report(result, True)
         return result
 
@@ -107,9 +108,8 @@ def _unless_converged(
 
 
 @functools.cache
-def _compiled(method: Method) -> Method:
-    compiled = program(functools.partial(method, report=_Reporter(None)))
-    return lambda problem, result, _: compiled(problem, result)
+def _compiled(method: Method) -> Callable[[Problem, Result], Result]:
+    return program(lambda problem, result: method(problem, result, _Reporter(None)))
 
 
 @for_any_loss

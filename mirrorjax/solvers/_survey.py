@@ -1,5 +1,7 @@
 """The first points that a solve evaluates. They set its scale, and one of them is its start."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +21,7 @@ def survey(problem: Problem, beside: bool = True) -> tuple[Scale, Result]:
     """Evaluates the centre and any start. The centre may be the optimum, a maximum or not finite,
     so unless the objective is known in full, it also evaluates a point `beside` the centre.
     """
-    y = np.zeros(len(problem.rows), problem.centre.dtype)
+    y: Any = np.zeros(len(problem.rows), problem.centre.dtype)
     centre = evaluate(problem, problem.centre, y)
     other = evaluate(problem, problem.beside, y) if beside else centre
     start = centre if problem.start is None else evaluate(problem, problem.start, y)

@@ -15,7 +15,7 @@ from mirrorjax import links, scqp
 from mirrorjax._plumbing import fused
 from mirrorjax.links import _kernels
 from tests import reference
-from tests.accelerator import as_on_gpu, lowered, waits
+from tests.accelerator import as_on_gpu, lowered, nested_waits, waits
 from tests.project.commands import run
 
 pytestmark = pytest.mark.usefixtures("default_jax")
@@ -38,6 +38,9 @@ def test_waits_are_told_from_counted_loops():
         return jax.lax.cond(x > 0, jnp.square, jnp.negative, x)
 
     assert waits(mixed, 1) == (2, 1)
+    assert (
+        nested_waits(lambda x: jax.lax.while_loop(lambda x: x * x < 99, jax.jit(mixed), x), 1) == 2
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,6 +77,17 @@ def test_a_run_with_all_its_metrics_never_waits_for_the_host():
 
     keys = jax.random.split(jax.random.key(0), len(W))
     assert waits(jax.vmap(trace), keys, W[:, 0]) == (0, 0)
+
+
+@pytest.mark.parametrize("n", [12, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rows", [0, pytest.param(5, marks=pytest.mark.slow)])
+def test_a_batch_of_qps_waits_only_for_its_blocks_and_their_strides(n, rows):
+    def solve(Q, c, A):
+        options = {"domain": mj.Simplex(upper=0.2), "constraints": mj.Constraint(A, upper=1)}
+        return mj.solve_qp(Q, c, **options if rows else {})
+
+    shapes = (4096, n, n), (4096, n), (4096, rows, n)
+    assert nested_waits(jax.vmap(solve), *(jax.ShapeDtypeStruct(x, "float32") for x in shapes)) == 2
 
 
 @pytest.mark.parametrize("log", [_kernels.log, links.Natural().forward])

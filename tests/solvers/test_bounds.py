@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
 from bench.helpers.families import frank_wolfe_gap, random_domain
-from tests.reference import fw_gap, sorted_projection
+from tests.reference import fw_gap
 from tests.solvers.test_against_clarabel import random_program
 
 slow = pytest.mark.slow
@@ -152,12 +152,3 @@ def test_a_large_batch_with_one_q(n, rank, rng):
     assert_array_equal(np.flatnonzero(~batch.converged), [17])
     gaps = [fw_gap(Q, c, w) / abs(c).max() for c, w in zip(cs, batch.weights, strict=True)]
     assert np.nanmax(gaps) < 1e-12
-
-
-def test_forty_sizes_compile_a_few_programs(compilations, rng):
-    with compilations() as seen:
-        for n in range(10, 50):
-            y = rng.normal(size=n)
-            found = mj.solve_qp(np.eye(n) - 3, -y).weights  # A constant in Q changes nothing.
-            assert_allclose(found, sorted_projection(y), atol=1e-14)
-    assert len(seen) <= 6

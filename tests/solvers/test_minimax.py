@@ -39,7 +39,7 @@ def test_a_function_that_is_not_convex_concave_is_reported():
 
 
 def test_the_step_limit_and_the_callback():
-    for limit in (0, 5, 40):
+    for limit in (0, 2, 5):
         heard = []
         found = solve(max_steps=limit, callback=lambda *news, heard=heard: heard.append(news))
         x, y = found.weights

@@ -81,9 +81,29 @@ def test_a_batch_of_several_blocks_equals_single_solves(rng, shape):
     for _ in shape:
         solve = jax.vmap(solve)
     batch = solve(*(np.reshape(x, shape + x[0].shape) for x in zip(*problems, strict=True)))
-    singles = [mj.solve_qp(Q, c) for Q, c in problems]
+    singles = [jax.jit(mj.solve_qp)(Q, c) for Q, c in problems]
     assert_allclose(batch.weights.reshape(-1, 12), [s.weights for s in singles], atol=1e-12)
     assert_array_equal(batch.steps.ravel(), [s.steps for s in singles])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [12, 60])
+def test_an_answer_does_not_depend_on_the_rest_of_its_batch(n, rng):
+    """Q is singular and the optima are not unique. The companions need Newton's method, or fail."""
+    A = rng.normal(size=(4, n))
+    cs = (
+        -(rng.dirichlet(np.ones(n), 20) + rng.choice([0, 1], (20, 1)) * rng.normal(size=(20, n)))
+        @ A.T
+        @ A
+    )
+    Qs = np.stack([A.T @ A] * 20)
+    solve = jax.jit(jax.vmap(mj.solve_qp))
+    alone = solve(Qs, cs)
+    Qs[::2], cs[0] = Qs[::2] - np.eye(n), np.nan
+    mixed = solve(Qs, cs)
+    assert alone.converged.all() and not mixed.converged[::2].any()
+    for before, after in zip(alone, mixed, strict=True):
+        assert_array_equal(before[1::2], after[1::2])
 
 
 @pytest.mark.slow
@@ -174,9 +194,10 @@ def test_forms_of_q(Q):
 @pytest.mark.slow
 def test_planted_problems_without_a_matrix_compile_once(compilations, dtype):
     problems = [scqp.planted(jax.random.key(seed), 2000, dtype=dtype) for seed in range(3)]
+    solutions = [mj.solve_qp(problems[0].matvec, problems[0].c)]
     with compilations() as seen:
-        solutions = [mj.solve_qp(problem.matvec, problem.c) for problem in problems]
-    assert len(seen) == 1
+        solutions += [mj.solve_qp(problem.matvec, problem.c) for problem in problems[1:]]
+    assert not seen
     for problem, solution in zip(problems, solutions, strict=True):
         assert solution.converged and solution.steps < 300
         assert_array_equal(solution.weights > 0, problem.solution > 0)

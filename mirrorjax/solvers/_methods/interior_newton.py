@@ -27,6 +27,7 @@ from mirrorjax.solvers._methods.barrier import Barrier, Iterate
 from mirrorjax.solvers._methods.interior_step import Step, Trial, line_search
 from mirrorjax.solvers._methods.newton_system import Direction, Memory, System
 from mirrorjax.solvers._noise import with_noise
+from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._points import Point, evaluate, nearer, tie
 from mirrorjax.solvers._problem import Problem, for_any_loss
 from mirrorjax.solvers._sizes import ALWAYS_FACTORED, LARGEST_FACTORED
@@ -143,7 +144,9 @@ def _newton_step(problem: Problem, state: _State) -> tuple[Step, Memory, Array, 
     """The step, its crossover, and whether that is worth evaluating."""
     n = len(problem.centre)
     m = len(problem.rows)
-    if n + m > LARGEST_FACTORED or (n > ALWAYS_FACTORED and not m and not problem.is_game):
+    at_hand = type(problem.objective) is DenseQuadratic
+    # Conjugate gradients need a symmetric system, and pay only if they spare forming the Hessian.
+    if n + m > LARGEST_FACTORED or not (n <= ALWAYS_FACTORED or m or problem.is_game or at_hand):
         return _step_with_loss(problem, state, None)
     H = factored.hessian(problem.objective, state.iterate.point.w)
     return _step_without_loss(problem, state, H)

@@ -6,7 +6,7 @@ The steps are Euclidean. Those would never settle a weight whose logarithm is in
 an array whose gradient is singular at 0 takes the entropy's geometry.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ class _State(NamedTuple):
     going: Array
 
 
-def optimistic_steps(problem: Problem, result: Result, report: Report, limit: Array) -> Result:
+def optimistic_steps(problem: Problem, result: Result, report: Report, limit: Any) -> Result:
     """It takes no more steps than `limit`, even if the problem allows them."""
 
     def turn(old: _State) -> _State:
