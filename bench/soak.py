@@ -53,7 +53,7 @@ def constraints(quick):
 
 
 def misleading(quick):
-    """Problems of kinds that mislead a solver, against Clarabel. `pitfalls.faults` has the counts."""
+    """Problems that mislead a solver, against Clarabel. `pitfalls.faults` has the counts."""
     kinds = list(pitfalls.KINDS.items())[1:2] if quick else pitfalls.KINDS.items()
     for (name, kind), dtype in itertools.product(kinds, (np.float64, np.float32)[: 2 - quick]):
         found = collections.Counter()

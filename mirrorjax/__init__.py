@@ -1,8 +1,8 @@
 """Mirror descent for JAX: optax optimizers and certified solvers on the simplex."""
 
 from mirrorjax import geometry, links, nn, scqp
+from mirrorjax._sets import Box, Constraint, Simplex
 from mirrorjax._version import __version__
-from mirrorjax.geometry.internal import Box, Constraint, Simplex
 from mirrorjax.optimizers import (
     MirrorState,
     adaptive,

@@ -50,9 +50,6 @@ class Sparse:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __abs__(self) -> "Sparse":
-        return dataclasses.replace(self, data=abs(self.data))
-
     def __matmul__(self, x: Array) -> Array:
         return self.times(x)
 
@@ -87,6 +84,10 @@ def stacked(parts: Sequence[Matrix]) -> Sparse:
         height += len(A)
     data, rows, columns = map(jnp.concatenate, zip(*entries, strict=True))
     return Sparse(data, rows, columns, (height, parts[0].shape[1]))
+
+
+def magnitudes(A: Matrix) -> Matrix:
+    return dataclasses.replace(A, data=abs(A.data)) if isinstance(A, Sparse) else abs(A)
 
 
 def rows_divided(A: Matrix, by: Array) -> Matrix:

@@ -16,9 +16,9 @@ from jax import Array
 
 from mirrorjax._plumbing.fused import dot
 from mirrorjax._plumbing.tracing import full_precision
+from mirrorjax._sets import Limits
 from mirrorjax.geometry._dual_step import damped, solve_active
 from mirrorjax.geometry._linear import Linear
-from mirrorjax.geometry._rows import Limits
 from mirrorjax.geometry._step import Setup
 
 

@@ -16,17 +16,27 @@ from mirrorjax._plumbing.checks import is_traced, working_dtype
 from mirrorjax._plumbing.labels import check_order
 from mirrorjax._plumbing.sharding import auto_sharded, placeholder, vary, varying_axes
 from mirrorjax._plumbing.tracing import Traced, full_precision, trace
+from mirrorjax._sets import (
+    Axes,
+    Block,
+    Bounded,
+    Constraint,
+    Domain,
+    Limits,
+    Region,
+    Standard,
+    as_slices,
+    checked_blocks,
+    from_slices,
+    positional_labels,
+    resolution,
+    resolve_domain,
+    row_names,
+)
 from mirrorjax.geometry import _conflict
-from mirrorjax.geometry._bounded import Bounded
 from mirrorjax.geometry._calibration import Calibration
-from mirrorjax.geometry._checks import resolution
-from mirrorjax.geometry._constraint import Constraint, checked_blocks, positional_labels, row_names
-from mirrorjax.geometry._domain import Domain, Standard, resolve_domain
 from mirrorjax.geometry._dual_newton import Result, Verdict, calibrate
 from mirrorjax.geometry._linear import linear_rows
-from mirrorjax.geometry._region import Region
-from mirrorjax.geometry._rows import Block, Limits
-from mirrorjax.geometry._slices import Axes, as_slices, from_slices
 from mirrorjax.geometry._step import Setup
 from mirrorjax.links import Link, Natural, Tsallis
 from mirrorjax.links.internal import MirrorMap

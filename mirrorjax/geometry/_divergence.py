@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, nan_unless, working_dtype
-from mirrorjax.geometry._slices import Axes, Axis, check_axis, resolve_axes
+from mirrorjax._sets import Axes, Axis, check_axis, resolve_axes
 from mirrorjax.links import Link
 from mirrorjax.links.internal import (
     MirrorMap,

@@ -13,10 +13,9 @@ from jax import Array
 
 from mirrorjax._plumbing.control import packed_while_loop, select, where_needed
 from mirrorjax._plumbing.fused import dot, ratio
+from mirrorjax._sets import Limits, largest_fall
 from mirrorjax.geometry._calibration import Calibration, as_solution
 from mirrorjax.geometry._dual_step import damped, dual_step, solve_active
-from mirrorjax.geometry._product import largest_fall
-from mirrorjax.geometry._rows import Limits
 
 _EXACT = 2  # Rounding errors in a row's value, at which it holds.
 _NOISY = 64  # So many are enough once steps no longer help.

@@ -11,7 +11,7 @@ from jax import Array
 
 from mirrorjax._plumbing.control import select, while_loop
 from mirrorjax._plumbing.fused import dot
-from mirrorjax.geometry._rows import Limits
+from mirrorjax._sets import Limits
 
 _PIVOTS = 4  # For each row, at most. Only rounding error can make the method cycle.
 _RIDGE = 8  # Ulps of G's diagonal, which cover its rounding error.

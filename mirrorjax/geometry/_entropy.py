@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import as_float, is_false, nan_unless, working_dtype
-from mirrorjax.geometry._slices import Axes, Axis, check_axis, on_simplex, resolve_axes
+from mirrorjax._sets import Axes, Axis, check_axis, on_simplex, resolve_axes
 from mirrorjax.links import Link, Natural, Tsallis
 from mirrorjax.links.internal import (
     MirrorMap,

@@ -12,11 +12,7 @@ from mirrorjax._plumbing.fused import dot, ratio, reduce_together, scattered
 from mirrorjax._plumbing.sharding import vary, varying
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry._domain import Domain
-from mirrorjax.geometry._product import join
-from mirrorjax.geometry._rows import values_of
-from mirrorjax.geometry._slices import Axes
-from mirrorjax.geometry._unbounded import Rectangle
+from mirrorjax._sets import Axes, Domain, Rectangle, join, values_of
 
 _CACHED = 2**18  # Entries of a dense A that are worked on at a time, so that they stay in cache.
 _LANES = 8  # Products that those are split into. XLA gives one with a small result a single core.

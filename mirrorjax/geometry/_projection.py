@@ -12,20 +12,25 @@ from mirrorjax._plumbing.checks import as_float, is_traced, nan_unless, working_
 from mirrorjax._plumbing.inputs import as_array
 from mirrorjax._plumbing.labels import axes_of
 from mirrorjax._plumbing.sharding import auto_sharded
-from mirrorjax.geometry._checks import axes_for, check_domain, check_feasible
-from mirrorjax.geometry._constrained import calibrated
-from mirrorjax.geometry._constraint import Constraint, by_name
-from mirrorjax.geometry._domain import resolve_domain
-from mirrorjax.geometry._region import (
+from mirrorjax._sets import (
+    Axes,
+    Axis,
     Box,
+    Constraint,
     Region,
     Simplex,
+    axes_for,
+    by_name,
     by_position,
+    check_axis,
+    check_domain,
+    check_feasible,
     fields,
     lacks_lower_bound,
     opened,
+    resolve_domain,
 )
-from mirrorjax.geometry._slices import Axes, Axis, check_axis
+from mirrorjax.geometry._constrained import calibrated
 from mirrorjax.geometry._step import Setup
 from mirrorjax.links import Link, Tsallis
 from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean

@@ -12,11 +12,16 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.control import any_instance, skipped_on_cpu, where_needed
 from mirrorjax._plumbing.fused import ratio
-from mirrorjax.geometry._bounded import shift_into_bounds
-from mirrorjax.geometry._domain import Domain, Standard
+from mirrorjax._sets import (
+    Domain,
+    Open,
+    Path,
+    Rectangle,
+    Standard,
+    shift_into_bounds,
+    shift_onto_simplex,
+)
 from mirrorjax.geometry._entmax import entmax_step
-from mirrorjax.geometry._shift import Path, shift_onto_simplex
-from mirrorjax.geometry._unbounded import Open, Rectangle
 from mirrorjax.links import Dual, Tsallis
 from mirrorjax.links.internal import MirrorMap
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_false, nan_unless, working_dtype
 from mirrorjax._plumbing.sharding import auto_sharded
-from mirrorjax.geometry.internal import Axis, Domain, Simplex, Standard, fields, resolve_domain
+from mirrorjax._sets import Axis, Domain, Simplex, Standard, fields, resolve_domain
 from mirrorjax.links import Link
 from mirrorjax.nn._inputs import Inputs, checked, checked_domain, checked_labels
 from mirrorjax.nn._layer import weights

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import IN_CACHE
-from mirrorjax.geometry.internal import Axes
+from mirrorjax._sets import Axes
 
 
 def by_blocks(function: Callable[..., Array], z: Array, others: Any, axes: Axes) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from mirrorjax._plumbing.checks import as_float, is_false, is_traced, working_dtype
 from mirrorjax._plumbing.inputs import as_array
 from mirrorjax._plumbing.labels import axes_of
-from mirrorjax.geometry.internal import (
+from mirrorjax._sets import (
     Axes,
     Box,
     Domain,

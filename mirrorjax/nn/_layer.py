@@ -11,16 +11,16 @@ from jax.custom_derivatives import SymbolicZero
 
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.fused import ratio, root
-from mirrorjax.geometry.internal import (
+from mirrorjax._sets import (
     Axes,
     Bounded,
     Domain,
-    Setup,
     Standard,
     shift_into_bounds,
     shift_onto_simplex,
     thresholded,
 )
+from mirrorjax.geometry.internal import Setup
 from mirrorjax.links.internal import MirrorMap
 from mirrorjax.nn._blocks import by_blocks
 

@@ -13,7 +13,8 @@ from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
 from mirrorjax._plumbing.types import PyTree
-from mirrorjax.geometry.internal import Axes, Axis, Setup, Simplex
+from mirrorjax._sets import Axes, Axis, Simplex
+from mirrorjax.geometry.internal import Setup
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
 from mirrorjax.optimizers._floor import above_floor, falling_floor

@@ -5,7 +5,8 @@ import optax
 from jax import Array
 
 from mirrorjax._plumbing.types import PyTree
-from mirrorjax.geometry.internal import Axis, Projection, Setup, Simplex
+from mirrorjax._sets import Axis, Simplex
+from mirrorjax.geometry.internal import Projection, Setup
 from mirrorjax.links import Dual, Link, Natural, Tsallis
 from mirrorjax.links.internal import check_link
 from mirrorjax.optimizers._method import Memoryless

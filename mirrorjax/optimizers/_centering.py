@@ -11,13 +11,7 @@ from mirrorjax._plumbing.checks import nan_unless, working_dtype
 from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.sharding import auto_sharded
 from mirrorjax._plumbing.types import PyTree
-from mirrorjax.geometry.internal import (
-    Axes,
-    Axis,
-    Simplex,
-    check_axis,
-    resolve_domain,
-)
+from mirrorjax._sets import Axes, Axis, Simplex, check_axis, resolve_domain
 from mirrorjax.optimizers._leaves import leaves_of, needed, only_simplices
 from mirrorjax.optimizers._rules import centred
 

@@ -14,7 +14,8 @@ from mirrorjax._plumbing.control import where_needed
 from mirrorjax._plumbing.export import serializable
 from mirrorjax._plumbing.fused import ratio
 from mirrorjax._plumbing.types import PyTree
-from mirrorjax.geometry.internal import Axes, Axis, Setup, Simplex
+from mirrorjax._sets import Axes, Axis, Simplex
+from mirrorjax.geometry.internal import Setup
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
 from mirrorjax.optimizers._method import Block

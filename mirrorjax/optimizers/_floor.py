@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import ratio, reduce_together
-from mirrorjax.geometry.internal import Domain, Rectangle, Standard
+from mirrorjax._sets import Domain, Rectangle, Standard
 
 
 def falling_floor(domain: Domain, w: Array, kept: Array | float, zeros: Array | bool) -> Array:

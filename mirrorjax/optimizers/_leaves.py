@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from mirrorjax._plumbing.checks import has_shape, working_dtype
-from mirrorjax.geometry.internal import (
+from mirrorjax._sets import (
     Axes,
     Box,
     Region,

@@ -8,7 +8,8 @@ import optax
 from jax import Array
 
 from mirrorjax._plumbing.export import serializable
-from mirrorjax.geometry.internal import Axes, Setup
+from mirrorjax._sets import Axes
+from mirrorjax.geometry.internal import Setup
 from mirrorjax.links import Link
 
 

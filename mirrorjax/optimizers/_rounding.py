@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.checks import working_dtype
-from mirrorjax.geometry.internal import Bounded, Domain
+from mirrorjax._sets import Bounded, Domain
 
 
 def update_to(w: Array, p: Array, domain: Domain) -> Array:

@@ -9,16 +9,8 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.fused import ratio, reduce_together
 from mirrorjax._plumbing.shortcut import with_shortcut
-from mirrorjax.geometry.internal import (
-    Domain,
-    Path,
-    Rectangle,
-    Setup,
-    Standard,
-    dot,
-    grown,
-    translate_with_fallback,
-)
+from mirrorjax._sets import Domain, Path, Rectangle, Standard, dot
+from mirrorjax.geometry.internal import Setup, grown, translate_with_fallback
 from mirrorjax.links import Natural
 
 _SHORT = 64  # Fewer weights are seldom all small, and do not repay compiling a second form.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax.geometry.internal import Axes
+from mirrorjax._sets import Axes
 from mirrorjax.optimizers._method import Block
 
 T = TypeVar("T")

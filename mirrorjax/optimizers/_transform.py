@@ -12,15 +12,13 @@ from jax import Array
 from mirrorjax._plumbing.cache import BoundedJit
 from mirrorjax._plumbing.checks import is_false, nan_unless, working_dtype
 from mirrorjax._plumbing.sharding import auto_sharded
-from mirrorjax.geometry.internal import (
+from mirrorjax._sets import (
     FREE_PARAMETER,
     Axes,
     Axis,
     Bounded,
     Box,
-    Projection,
     Region,
-    Setup,
     check_axis,
     check_domain,
     contains,
@@ -29,6 +27,7 @@ from mirrorjax.geometry.internal import (
     resolve_domain,
     warn_if_fixed,
 )
+from mirrorjax.geometry.internal import Projection, Setup
 from mirrorjax.links import Dual, Link
 from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean
 from mirrorjax.optimizers._learning_rate import as_schedule

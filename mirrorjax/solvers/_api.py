@@ -15,7 +15,7 @@ from mirrorjax._plumbing.labels import Labels, axes_of, common_labels
 from mirrorjax._plumbing.sharding import placeholder, varying, varying_axes
 from mirrorjax._plumbing.tracing import Traced, trace
 from mirrorjax._plumbing.types import PyTree, SparseMatrix
-from mirrorjax.geometry.internal import (
+from mirrorjax._sets import (
     Axis,
     Box,
     Constraints,

@@ -13,7 +13,7 @@ from jax import Array
 from mirrorjax._plumbing.batching import in_blocks
 from mirrorjax._plumbing.control import computed_once, where_needed
 from mirrorjax._plumbing.fused import least, ratio, scattered
-from mirrorjax.geometry.internal import join
+from mirrorjax._sets import join
 from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._points import ULPS, Point
 from mirrorjax.solvers._problem import Problem

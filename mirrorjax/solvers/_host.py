@@ -16,7 +16,7 @@ from mirrorjax._plumbing.inputs import ARRAYS
 from mirrorjax._plumbing.sharding import explicit_mesh
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry.internal import Box, Simplex, fields
+from mirrorjax._sets import Box, Simplex, fields
 from mirrorjax.solvers import _host_qp
 from mirrorjax.solvers._request import MAX_STEPS, Request
 from mirrorjax.solvers._sizes import LARGE

@@ -22,10 +22,9 @@ from mirrorjax._plumbing.krylov import conjugate_residual, normal_equations
 from mirrorjax._plumbing.operators import Linear
 from mirrorjax._plumbing.sparse import dense
 from mirrorjax._plumbing.tracing import full_precision, push_forward
-from mirrorjax.geometry.internal import Feasible, Scaling, join
+from mirrorjax._sets import Feasible, Scaling, Subspace, join
 from mirrorjax.solvers._objectives import Objective, Saddle
 from mirrorjax.solvers._rows import Rows
-from mirrorjax.solvers._subspace import Subspace
 
 _LARGEST_FORMED = 512  # Up to this n, a face that defeats the iteration is decomposed instead.
 _FLAT = 32  # Ulps of the largest curvature, below which a direction counts as flat.

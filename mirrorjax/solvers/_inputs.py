@@ -12,7 +12,7 @@ from mirrorjax._plumbing.checks import is_false
 from mirrorjax._plumbing.inputs import ARRAYS, as_array, float_dtype, is_array_like
 from mirrorjax._plumbing.labels import Labels, axes_of, axes_within, check_among, check_order
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry.internal import (
+from mirrorjax._sets import (
     FREE_PARAMETER,
     Axis,
     Block,

@@ -12,7 +12,7 @@ from mirrorjax._plumbing.control import while_loop
 from mirrorjax._plumbing.fused import dot, ratio, reduce_together
 from mirrorjax._plumbing.operators import Linear, matrix_of
 from mirrorjax._plumbing.tracing import full_precision
-from mirrorjax.geometry.internal import Feasible, Shapes, split
+from mirrorjax._sets import Feasible, Shapes, split
 
 
 class Probe(NamedTuple):

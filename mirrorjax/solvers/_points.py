@@ -8,6 +8,7 @@ from jax import Array
 
 from mirrorjax._plumbing.control import computed_once, select
 from mirrorjax._plumbing.fused import dot, ratio, reduce_together
+from mirrorjax._plumbing.sparse import magnitudes
 from mirrorjax._plumbing.stepping import program
 from mirrorjax.solvers._objectives import Objective, Probe, Quadratic
 from mirrorjax.solvers._problem import Problem, for_any_loss
@@ -86,7 +87,7 @@ def _with_rows(problem: Problem, point: Point) -> tuple[Point, Array, Array]:
     values = rows.values(point.w)
     J = rows.jacobian(point.w)
     # The last term is for a row whose weights all vanish, as those of an empty group do.
-    size = abs(J) @ abs(point.w) + abs(values) + abs(rows.offset) / 2 + problem.eps**0.5
+    size = magnitudes(J) @ abs(point.w) + abs(values) + abs(rows.offset) / 2 + problem.eps**0.5
     row_rounding = problem.eps * size
     violation = jnp.max(rows.excess(values) / (ROW_ULPS * row_rounding))
 

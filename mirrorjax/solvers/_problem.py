@@ -9,7 +9,7 @@ from jax import Array
 
 from mirrorjax._plumbing.fused import reduce_together
 from mirrorjax._plumbing.stepping import program
-from mirrorjax.geometry.internal import Feasible, Open, Rectangle, parts_of
+from mirrorjax._sets import Feasible, Open, Rectangle, parts_of
 from mirrorjax.links.internal import MirrorMap
 from mirrorjax.solvers._objectives import Quadratic, Saddle
 from mirrorjax.solvers._rows import Rows

@@ -12,7 +12,7 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless, working_dtype
 from mirrorjax._plumbing.fused import ratio
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry.internal import (
+from mirrorjax._sets import (
     Axes,
     Block,
     Bounded,

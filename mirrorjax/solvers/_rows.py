@@ -15,9 +15,9 @@ from jax import Array
 
 from mirrorjax._plumbing.fused import dot
 from mirrorjax._plumbing.operators import Linear
-from mirrorjax._plumbing.sparse import Matrix, Sparse, dense, rows_divided, stacked
+from mirrorjax._plumbing.sparse import Matrix, Sparse, dense, magnitudes, rows_divided, stacked
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry.internal import Block, Domain, Limits, applied, join, split
+from mirrorjax._sets import Block, Domain, Limits, applied, join, split
 from mirrorjax.solvers._objectives import Smooth
 from mirrorjax.solvers._sizes import LARGEST_FACTORED
 
@@ -108,7 +108,7 @@ def posed_rows(
     raw = Rows(matrix, functions, lower - offset, upper - offset, offset, jnp.ones_like(lower))
 
     fixed, w = jax.lax.stop_gradient((raw, w))
-    size = abs(fixed.jacobian(w)) @ (abs(w) + jnp.mean(abs(w)))
+    size = magnitudes(fixed.jacobian(w)) @ (abs(w) + jnp.mean(abs(w)))
     unit = jnp.where((size > 0) & (size < jnp.inf), size, 1)
     matrix = rows_divided(matrix, unit[: len(matrix)])
     return Rows(matrix, functions, raw.lower / unit, raw.upper / unit, offset / unit, unit)

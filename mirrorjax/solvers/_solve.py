@@ -17,7 +17,7 @@ from mirrorjax._plumbing.control import Packed, any_instance, pack, where_needed
 from mirrorjax._plumbing.sharding import auto_sharded, explicit_mesh
 from mirrorjax._plumbing.stepping import program, when
 from mirrorjax._plumbing.tracing import full_precision
-from mirrorjax.geometry.internal import split
+from mirrorjax._sets import split
 from mirrorjax.solvers import _verdict as verdict
 from mirrorjax.solvers._convexity import is_convex, rows_bend_across_domain
 from mirrorjax.solvers._implicit import as_optimum

@@ -8,7 +8,7 @@ from jax import Array
 
 from mirrorjax._plumbing.control import select
 from mirrorjax._plumbing.fused import ratio, reduce_together, scattered
-from mirrorjax.geometry.internal import Feasible
+from mirrorjax._sets import Feasible
 from mirrorjax.solvers._points import Point, evaluate, improves, secant
 from mirrorjax.solvers._problem import Problem, Scale, for_any_loss
 from mirrorjax.solvers._verdict import Result

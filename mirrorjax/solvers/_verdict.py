@@ -17,7 +17,8 @@ from jax import Array
 
 from mirrorjax._plumbing.control import select
 from mirrorjax._plumbing.fused import dot, ratio, reduce_together
-from mirrorjax.geometry.internal import Feasible, largest_fall
+from mirrorjax._plumbing.sparse import magnitudes
+from mirrorjax._sets import Feasible, largest_fall
 from mirrorjax.solvers._points import ROW_ULPS, Point, improves
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._solution import PRECISIONS, Status
@@ -190,7 +191,7 @@ def proves_conflict(problem: Problem, point: Point, y: Array, d: Array, curvatur
     y = rows.signed(jnp.where(abs(y) > problem.eps**0.5 * size, y / size, 0))
     J = rows.jacobian(point.w)
     slope = y @ J
-    noise = problem.eps**_CANCELLED * (abs(y) @ abs(J))
+    noise = problem.eps**_CANCELLED * (abs(y) @ magnitudes(J))
     least = dot(y, point.rows - rows.bound(y))
     if problem.is_open and rows.functions:
         Hd = rows.hessian(point.w, y)(d)

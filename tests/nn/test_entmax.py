@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
 from mirrorjax import links
-from mirrorjax.geometry import _level
+from mirrorjax._sets import _level
 from mirrorjax.nn import entmax
 from tests import reference
 from tests.accelerator import as_on_gpu, waits

@@ -8,7 +8,7 @@ import pytest
 import mirrorjax as mj
 
 PACKAGE = Path(mj.__file__).parent
-LAYERS = ["links", "geometry", "nn", "optimizers", "solvers", "sweeps", "scqp", "cli"]
+LAYERS = ["links", "_sets", "geometry", "nn", "optimizers", "solvers", "sweeps", "scqp", "cli"]
 
 
 def test_imports_point_downward():

@@ -12,7 +12,7 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.control import select
 from mirrorjax._plumbing.export import serializable
-from mirrorjax.geometry.internal import Axes, Axis, Domains
+from mirrorjax._sets import Axes, Axis, Domains
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
 from mirrorjax.optimizers._method import Block

@@ -21,7 +21,7 @@ from jax import Array
 
 from mirrorjax._plumbing.control import select
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
-from mirrorjax.geometry.internal import Domain, Rectangle
+from mirrorjax._sets import Domain, Rectangle
 
 _SAFE = 0.45  # The step converges while η·‖y‖/‖s‖ is below ½.
 _FIRST_STEP = 0.1  # As a fraction of the weights' own length.

@@ -3,7 +3,7 @@
 import chex
 import optax
 
-from mirrorjax.geometry.internal import Axis, Domains
+from mirrorjax._sets import Axis, Domains
 from mirrorjax.links import Link
 from mirrorjax.optimizers._alias import choose_link
 from mirrorjax.optimizers._spectral._step import Spectral

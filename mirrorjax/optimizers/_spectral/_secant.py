@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from mirrorjax._plumbing.fused import ratio, reduce_together, root
-from mirrorjax.geometry.internal import Domain, Rectangle, Setup
+from mirrorjax._sets import Domain, Rectangle
+from mirrorjax.geometry.internal import Setup
 from mirrorjax.optimizers import _barzilai_borwein as bb
 from mirrorjax.optimizers._method import Block
 from mirrorjax.optimizers._rules import centred

@@ -10,7 +10,8 @@ from jax import Array
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.control import select
 from mirrorjax._plumbing.fused import ratio, reduce_together
-from mirrorjax.geometry.internal import Axes, Setup
+from mirrorjax._sets import Axes
+from mirrorjax.geometry.internal import Setup
 from mirrorjax.links import Link, Natural, Tsallis
 from mirrorjax.links.internal import MirrorMap
 from mirrorjax.optimizers import _barzilai_borwein as bb

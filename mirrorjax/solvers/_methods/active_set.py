@@ -19,7 +19,7 @@ from jax import Array
 from mirrorjax._plumbing.batching import by_batch_size, in_blocks
 from mirrorjax._plumbing.control import packed_while_loop, skipped_on_cpu, strided, where_needed
 from mirrorjax._plumbing.fused import dot, least, reduce_together
-from mirrorjax.geometry.internal import Bounded
+from mirrorjax._sets import Bounded
 from mirrorjax.solvers._methods import Report, faces
 from mirrorjax.solvers._methods.faces import Face, take
 from mirrorjax.solvers._objectives import DenseQuadratic

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import ratio, reduce_together
-from mirrorjax.geometry.internal import join
+from mirrorjax._sets import join
 from mirrorjax.solvers._points import Point
 from mirrorjax.solvers._problem import Problem
 

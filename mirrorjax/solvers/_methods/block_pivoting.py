@@ -16,7 +16,7 @@ from mirrorjax._plumbing.fused import dot, ratio, reduce_together
 from mirrorjax._plumbing.linalg import solve_principal
 from mirrorjax._plumbing.sparse import dense
 from mirrorjax._plumbing.stepping import repeat
-from mirrorjax.geometry.internal import join
+from mirrorjax._sets import join
 from mirrorjax.solvers._methods import Report
 from mirrorjax.solvers._points import evaluate
 from mirrorjax.solvers._problem import Problem

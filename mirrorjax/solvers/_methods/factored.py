@@ -12,7 +12,7 @@ from mirrorjax._plumbing.linalg import solve_square
 from mirrorjax._plumbing.operators import matrix_of
 from mirrorjax._plumbing.sparse import dense
 from mirrorjax._plumbing.stepping import program
-from mirrorjax.geometry.internal import join
+from mirrorjax._sets import join
 from mirrorjax.solvers._methods import newton_system
 from mirrorjax.solvers._methods.newton_system import RIDGE, Direction, Memory, System
 from mirrorjax.solvers._objectives import Objective

@@ -15,7 +15,8 @@ from jax import Array
 from mirrorjax._plumbing.control import computed_once, select
 from mirrorjax._plumbing.fused import ratio, reduce_together
 from mirrorjax._plumbing.stepping import repeat
-from mirrorjax.geometry.internal import Setup, Standard, each_part, thresholded
+from mirrorjax._sets import Standard, each_part, thresholded
+from mirrorjax.geometry.internal import Setup
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
 from mirrorjax.solvers._methods import Report
 from mirrorjax.solvers._points import Point, evaluate, secant

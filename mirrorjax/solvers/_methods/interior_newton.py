@@ -20,7 +20,7 @@ from jax import Array
 from mirrorjax._plumbing.control import computed_once, where_needed
 from mirrorjax._plumbing.fused import dot, ratio
 from mirrorjax._plumbing.stepping import program, repeat, when
-from mirrorjax.geometry.internal import join
+from mirrorjax._sets import join
 from mirrorjax.solvers import _verdict as verdict
 from mirrorjax.solvers._methods import Report, factored, interior_step, iterative
 from mirrorjax.solvers._methods.barrier import Barrier, Iterate
@@ -177,7 +177,7 @@ def _step(problem: Problem, state: _State, H: Array | None) -> tuple[Step, Memor
 def _iterated(
     problem: Problem, system: System, memory: Memory, wanted: Array
 ) -> tuple[Direction, Memory]:
-    """If conjugate gradients prove slow, it factors from then on, or else tries their other scaling."""
+    """Once conjugate gradients prove slow it factors, or if it cannot, changes their scaling."""
     size = len(system.gradient)
     if size > LARGEST_FACTORED:
         jacobi = memory.hard ^ bool(len(problem.rows))

@@ -8,7 +8,7 @@ from jax import Array
 from mirrorjax._plumbing.control import computed_once, select
 from mirrorjax._plumbing.fused import dot, reduce_together
 from mirrorjax._plumbing.stepping import repeat
-from mirrorjax.geometry.internal import join
+from mirrorjax._sets import join
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
 from mirrorjax.solvers._convexity import rows_bend_along_step
 from mirrorjax.solvers._methods.barrier import Barrier, Iterate

@@ -10,11 +10,10 @@ from jax import Array
 from mirrorjax._plumbing.fused import dot, ratio, scattered
 from mirrorjax._plumbing.krylov import conjugate_gradients
 from mirrorjax._plumbing.operators import Linear
-from mirrorjax.geometry.internal import join
+from mirrorjax._sets import Subspace, join
 from mirrorjax.solvers._methods import newton_system
 from mirrorjax.solvers._methods.newton_system import RIDGE, Direction, System
 from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._subspace import Subspace
 
 _HARMLESS = 0.01  # An error in dᵀ(H + B)d of this share of μ.
 _PROBES = 4  # Products from which the Hessian's diagonal is estimated.

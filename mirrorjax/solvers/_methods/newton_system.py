@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import ratio
-from mirrorjax._plumbing.sparse import Matrix
-from mirrorjax.geometry.internal import Scaling, join
+from mirrorjax._plumbing.sparse import Matrix, magnitudes
+from mirrorjax._sets import Scaling, join
 from mirrorjax.solvers._problem import Problem
 
 RIDGE = 4  # Ulps that are added to the scaled diagonal, to cover rounding error.
@@ -75,7 +75,7 @@ def scaling(problem: Problem, system: System, J: Matrix, curvature: Array) -> Sc
     """
     n = len(system.w)
     size = problem.size(system.w)
-    terms = abs(system.gradient[:n]) + system.y_size @ abs(J)
+    terms = abs(system.gradient[:n]) + system.y_size @ magnitudes(J)
     diagonal = curvature + ratio(terms, size)
     flat = ratio(jnp.maximum(system.mu, problem.eps), size**2)
     D = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, flat) + _least(diagonal))

@@ -15,7 +15,8 @@ from jax import Array
 from mirrorjax._plumbing.control import counted_loop, select, skipped_on_cpu
 from mirrorjax._plumbing.fused import ratio, scattered
 from mirrorjax._plumbing.stepping import program, repeat
-from mirrorjax.geometry.internal import Domain, Setup, join, parts_of, split
+from mirrorjax._sets import Domain, join, parts_of, split
+from mirrorjax.geometry.internal import Setup
 from mirrorjax.links import Natural, Tsallis
 from mirrorjax.links.internal import MirrorMap
 from mirrorjax.optimizers.internal import optimistic_rule as rule

@@ -15,7 +15,7 @@ from jax import Array
 from mirrorjax._plumbing.control import counted_loop
 from mirrorjax._plumbing.fused import dot, least, nearly_least, reduce_together
 from mirrorjax._plumbing.stepping import program, repeat
-from mirrorjax.geometry.internal import Bounded
+from mirrorjax._sets import Bounded
 from mirrorjax.solvers._points import evaluate
 from mirrorjax.solvers._problem import Problem, Scale
 from mirrorjax.solvers._survey import scale_of

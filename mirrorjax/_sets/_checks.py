@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mirrorjax._plumbing.checks import is_false, is_traced
-from mirrorjax.geometry._region import Box, Region, fields
-from mirrorjax.geometry._slices import Axes, on_simplex, resolve_axes
+from mirrorjax._sets._region import Box, Region, fields
+from mirrorjax._sets._slices import Axes, on_simplex, resolve_axes
 
 FREE_PARAMETER = "If it is a free parameter, such as an intercept, give it mj.Box() as its domain."
 _SHAPED = "domain must be one Simplex or Box, or a pytree of them shaped as the weights are"

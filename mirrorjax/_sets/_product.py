@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax.geometry._domain import Domain, Standard
+from mirrorjax._sets._domain import Domain, Standard
 
 Shapes = tuple[tuple[int, ...], ...]
 

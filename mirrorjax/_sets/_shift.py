@@ -11,8 +11,8 @@ from jax import Array
 
 from mirrorjax._plumbing.control import skipped_on_cpu
 from mirrorjax._plumbing.fused import ratio
-from mirrorjax.geometry._level import NOISE_ULPS, Search, find_level
-from mirrorjax.geometry._slices import Axes
+from mirrorjax._sets._level import NOISE_ULPS, Search, find_level
+from mirrorjax._sets._slices import Axes
 from mirrorjax.links.internal import expm1_over, log
 
 Elementwise = Callable[[Array], Array]

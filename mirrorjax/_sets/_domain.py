@@ -11,12 +11,12 @@ from jax import Array
 from mirrorjax._plumbing import fused
 from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.fused import reduce_together
-from mirrorjax.geometry._bounded import Bounded
-from mirrorjax.geometry._checks import resolution
-from mirrorjax.geometry._entmax import euclidean_projection
-from mirrorjax.geometry._region import Box, OpenSimplex, Region, fields
-from mirrorjax.geometry._slices import Axes
-from mirrorjax.geometry._unbounded import Open, Rectangle
+from mirrorjax._sets._bounded import Bounded
+from mirrorjax._sets._checks import resolution
+from mirrorjax._sets._region import Box, OpenSimplex, Region, fields
+from mirrorjax._sets._slices import Axes
+from mirrorjax._sets._threshold import euclidean_projection
+from mirrorjax._sets._unbounded import Open, Rectangle
 
 
 @jax.tree_util.register_dataclass

@@ -21,7 +21,7 @@ from mirrorjax._plumbing.labels import (
     is_labelled,
 )
 from mirrorjax._plumbing.types import Bound, PyTree
-from mirrorjax.geometry._slices import Axes
+from mirrorjax._sets._slices import Axes
 
 UNBOUNDED = {"lower": -np.inf, "upper": np.inf}
 

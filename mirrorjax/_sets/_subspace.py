@@ -12,7 +12,8 @@ from jax import Array
 
 from mirrorjax._plumbing.fused import dot, ratio
 from mirrorjax._plumbing.sparse import Matrix, dense
-from mirrorjax.geometry.internal import Scaling, join
+from mirrorjax._sets._product import join
+from mirrorjax._sets._scaling import Scaling
 
 _RIDGE = 4  # Ulps of each scaled row's square, for each root of the number of rows.
 

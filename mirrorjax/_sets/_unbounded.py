@@ -12,7 +12,7 @@ from jax import Array
 
 from mirrorjax._plumbing.control import any_instance, cond
 from mirrorjax._plumbing.fused import ratio
-from mirrorjax.geometry._bounded import Bounded
+from mirrorjax._sets._bounded import Bounded
 
 
 @jax.tree_util.register_dataclass

@@ -22,9 +22,9 @@ from mirrorjax._plumbing.labels import (
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax._plumbing.types import Bound, Labelled, PyTree, SparseMatrix
-from mirrorjax.geometry._region import UNBOUNDED
-from mirrorjax.geometry._rows import Block
-from mirrorjax.geometry._slices import Axes
+from mirrorjax._sets._region import UNBOUNDED
+from mirrorjax._sets._rows import Block
+from mirrorjax._sets._slices import Axes
 
 _FIELDS = ("fun", *UNBOUNDED)
 

@@ -11,8 +11,8 @@ from jax import Array
 from mirrorjax._plumbing.fused import dot
 from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax.geometry._product import join
-from mirrorjax.geometry._slices import Axes, as_slices
+from mirrorjax._sets._product import join
+from mirrorjax._sets._slices import Axes, as_slices
 
 
 @jax.tree_util.register_dataclass

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import ratio
-from mirrorjax.geometry._product import Feasible
+from mirrorjax._sets._product import Feasible
 
 
 class Scaling(NamedTuple):

@@ -12,9 +12,9 @@ from mirrorjax._plumbing.checks import nan_unless
 from mirrorjax._plumbing.control import skipped_on_cpu, while_loop
 from mirrorjax._plumbing.fused import ratio, reduce_slices, reduce_together
 from mirrorjax._plumbing.sharding import vary, varying_axes
-from mirrorjax.geometry._level import NOISE_ULPS, find_level
-from mirrorjax.geometry._shift import Path, with_derivative
-from mirrorjax.geometry._slices import Axes, as_slices
+from mirrorjax._sets._level import NOISE_ULPS, find_level
+from mirrorjax._sets._shift import Path, with_derivative
+from mirrorjax._sets._slices import Axes, as_slices
 
 _ULPS_IN_A_SUM = 8  # How far rounding can take a sum of weights from its total.
 _SEARCH_ULPS = 4  # No looser, since the size of a domain can be far above that of its weights.
