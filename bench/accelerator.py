@@ -1,4 +1,4 @@
-"""Steps, iterations and sweeps at a GPU's sizes, in float32, each beside a yardstick."""
+"""Steps, iterations, sweeps and QPs at a GPU's sizes, in float32, each beside a yardstick."""
 
 import functools
 import importlib.util
@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 import mirrorjax as mj
-from bench.helpers import planted
+from bench.helpers import batches, planted
 from bench.helpers.planted import LIMIT, STEPS, TOL
 from bench.helpers.timing import duration, first_times, race, run_sections
 from mirrorjax import scqp
@@ -142,5 +142,25 @@ def untuned(quick):
         yield from race_to_converge((instances, n), calls, {}, quick)
 
 
+def quadratic_programs(quick):
+    """`vmap(solve_qp)` and qpax, each at the loosest tolerance at which 99% are right to 1e-4."""
+    if not importlib.util.find_spec("qpax"):
+        print("qpax is not installed, so its rows are left out.")
+    for name, (batch, target) in batches.cases(quick).items():
+        solvers = {"mirrorjax": batches.by_mirrorjax}
+        if importlib.util.find_spec("qpax"):
+            solvers["qpax"] = batches.by_qpax
+        calls = {k: functools.partial(f, batch, batches.TOLERANCES[0]) for k, f in solvers.items()}
+        first = first_times(calls)
+        optimum = batches.optimum(batch)
+        found = {k: batches.loosest(f, batch, optimum) for k, f in solvers.items()}
+        warm = race({k: call for k, (call, _) in found.items()}, seconds=0 if quick else 2)
+        for solver, (_, right) in found.items():
+            shape = batch.c.shape
+            times = first, warm
+            cells = row(shape, solver, times, "mirrorjax", target * (solver == "qpax"))
+            yield {"problems": name} | cells | {"right": f"{right:.0%}"}
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, [steps, iterations, sweeps, untuned])
+    run_sections(__doc__, [steps, iterations, sweeps, untuned, quadratic_programs])

@@ -1,16 +1,19 @@
 """Constrained solves and calibration, against CVXPY, DAQP, Clarabel and calibration packages."""
 
+import functools
 import subprocess
 import sys
 import time
 
+import clarabel
 import daqp
 import jax
 import numpy as np
+import scipy.sparse
 
 import mirrorjax as mj
 from bench.helpers import backtests, datasets, surveys
-from bench.helpers.timing import duration, race, run_sections
+from bench.helpers.timing import duration, first_times, race, run_sections, with_leads
 
 ACCURACY = 1e-6  # That a run must have in its variances, and in its constraints.
 
@@ -71,11 +74,50 @@ def backtest(quick):
         excess, miss = backtests.errors(data, run(), reference)
         yield {
             "solver": name + " (inaccurate)" * bool(max(excess, miss) > ACCURACY),
-            "first run": duration(in_a_new_process(backtests, name, count)[0]),
+            "first run": duration(in_a_new_process(backtests, name, "periods", count)[0]),
             "warm": duration(times[name]),
             "excess variance": f"{excess:.0e}",
             "miss": f"{miss:.0e}",
         }
+
+
+def changing_assets(quick):
+    """100 rebalances of 60 to 100 assets, in a new process. The target is half of CVXPY's time."""
+    names = ["mirrorjax"] if quick else ["mirrorjax", "cvxpy_clarabel", "cvxpy_osqp"]
+    runs = [(name, "changing", 2 if quick else 100) for name in names]
+    yield with_leads({run[0]: in_a_new_process(backtests, *run)[0] for run in runs})
+
+
+def _by_clarabel(Q, c, A, b):
+    settings, n = clarabel.DefaultSettings(), len(c)
+    settings.verbose = False
+    rows = scipy.sparse.vstack([np.ones((1, n)), A, -scipy.sparse.eye(n)], "csc")
+    cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(b) + n)]
+    P, limits = scipy.sparse.triu(Q, format="csc"), np.r_[1, b, np.zeros(n)]
+    return clarabel.DefaultSolver(P, c, rows, limits, cones, settings).solve().obj_val
+
+
+def sparse_rows(quick):
+    """3,000 weights under 1,000 sparse rows, as accurately as Clarabel. The target is 0.2×."""
+    rng, (n, m) = np.random.default_rng(0), (30, 10) if quick else (3000, 1000)
+    A = scipy.sparse.random_array((m, n), density=12 / n, rng=rng, data_sampler=rng.normal)
+    b = A @ rng.dirichlet(np.ones(n)) + rng.uniform(0, 0.3 / n, m)
+    c = rng.normal(size=n) * 3 / n
+    forms = {
+        "diagonal": scipy.sparse.diags_array(rng.uniform(1, 2, n)),
+        "tridiagonal": scipy.sparse.diags_array([-0.9, 2, -0.9], offsets=[-1, 0, 1], shape=(n, n)),
+    }
+    for name, Q in list(forms.items())[: 1 if quick else None]:
+        options = {"constraints": mj.Constraint(A, upper=b), "tol": 1e-8}
+        calls = {
+            "mirrorjax": functools.partial(mj.solve_qp, Q, c, **options),
+            "Clarabel": functools.partial(_by_clarabel, Q, c, A, b),
+        }
+        first = first_times(calls)["mirrorjax"]
+        ours, theirs = (call() for call in calls.values())
+        if not (ours.converged and ours.value <= theirs + ACCURACY * abs(theirs)):
+            raise RuntimeError("mirrorjax is less accurate")
+        yield {"Q": name, "first call": duration(first)} | with_leads(race(calls, 0))
 
 
 def calibration(quick):
@@ -108,4 +150,4 @@ def million(quick):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    run_sections(__doc__, [frontiers, backtest, calibration, million])
+    run_sections(__doc__, [frontiers, backtest, changing_assets, sparse_rows, calibration, million])

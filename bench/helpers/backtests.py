@@ -31,13 +31,21 @@ def periods(count):
     return [(252 * np.cov(window.T), mean, np.quantile(mean, 0.7)) for window, mean in pairs]
 
 
+def changing(count):
+    """The same, with from 60 to 100 of the assets listed in each period."""
+    sizes = np.random.default_rng(1).integers(60, ASSETS + 1, count)
+    pairs = zip(sizes, periods(count), strict=True)
+    return [(S[:n, :n], mean[:n], np.quantile(mean[:n], 0.6)) for n, (S, mean, _) in pairs]
+
+
 def rebalance(S, mean, target):
-    constraints = mj.Constraint(GROUPS, LEAST, MOST), mj.Constraint(mean, target, target)
+    sectors = mj.Constraint(GROUPS[:, : len(S)], LEAST, MOST)
+    constraints = sectors, mj.Constraint(mean, target, target)
     return mj.solve_qp(S, domain=mj.Simplex(upper=CAP), constraints=constraints).weights
 
 
 def _each(solve, data):
-    return lambda: np.array([solve(*period) for period in data])
+    return lambda: [np.asarray(solve(*period)) for period in data]
 
 
 def mirrorjax(data):
@@ -49,7 +57,7 @@ def mirrorjax_jit(data):
 
 
 def _cvxpy_rows(w, mean, target):
-    sectors = GROUPS @ w
+    sectors = GROUPS[:, : w.size] @ w
     return [w >= 0, w <= CAP, w.sum() == 1, sectors >= LEAST, sectors <= MOST, mean @ w == target]
 
 
@@ -57,7 +65,7 @@ def _cvxpy(data, **options):
     import cvxpy as cp
 
     def solve(S, mean, target):
-        w = cp.Variable(ASSETS)
+        w = cp.Variable(len(S))
         risk = cp.Minimize(cp.quad_form(w, S, assume_PSD=True))
         cp.Problem(risk, _cvxpy_rows(w, mean, target)).solve(**options)
         return w.value
@@ -143,7 +151,7 @@ def errors(data, weights, reference):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.jit(jax.numpy.negative)(1.0).block_until_ready()  # As an import, JAX's start is not timed.
-    run = RUNS[sys.argv[1]](periods(int(sys.argv[2])))
+    run = RUNS[sys.argv[1]](globals()[sys.argv[2]](int(sys.argv[3])))
     start = time.perf_counter()
     run()
     print(time.perf_counter() - start)

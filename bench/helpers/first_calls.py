@@ -69,6 +69,12 @@ def jit_minimize():
     return lambda: jax.jit(lambda w, L: mj.minimize(mixture, w, args=(L,)))(uniform, L)
 
 
+def constrained_minimize():
+    return lambda: mj.minimize(
+        mixture, uniform, args=(L,), constraints=mj.Constraint(c, upper=-0.5)
+    )
+
+
 def another_loss():
     jax.block_until_ready(eager_minimize()())
     return lambda: mj.minimize(lambda w, L: jnp.mean((L @ w) ** -0.5), uniform, args=(L,))
@@ -93,6 +99,10 @@ def another_game():
 
 def eager_qp():
     return lambda: mj.solve_qp(Q, c)
+
+
+def constrained_qp():
+    return lambda: mj.solve_qp(Q, c, constraints=mj.Constraint(A[:5], upper=0.1))
 
 
 def jit_qp():

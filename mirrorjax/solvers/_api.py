@@ -32,7 +32,7 @@ from mirrorjax.solvers._request import MAX_STEPS, Layout, Request
 from mirrorjax.solvers._solution import Solution
 from mirrorjax.solvers._solve import solve
 
-_MAX_GAME_STEPS = 100_000  # A game has no second-order method to finish it.
+_MAX_GAME_STEPS = 100_000  # A large game has no second-order method to finish it.
 
 
 def solve_qp(
@@ -169,7 +169,7 @@ def minimax(
     It solves zero-sum games, and losses with a kink: a worst case is a maximum over a simplex, a
     CVaR one over a capped simplex, and an absolute value one over a box. The function must be
     convex in x and concave in y. Then `gap` bounds the duality gap, and so the error of `value`.
-    It takes the steps of `optimistic`.
+    A small game takes Newton's steps, and a large one those of `optimistic`.
 
     It works under `jit` and `vmap`. The weights and the value are differentiable, in both modes,
     with respect to `args`, the domain and any arrays that the function closes over.
@@ -179,8 +179,8 @@ def minimax(
         x0: The start of the player who minimizes, as `w0` in `minimize`.
         y0: That of the one who maximizes. The solution's weights are the pair (x, y).
         args: Further arguments of `fun`.
-        tol: As in `solve_qp`. The gap is the sum of both players'. The steps grow with each digit.
-        max_steps: The step limit, 100,000 by default. A step takes one gradient.
+        tol: As in `solve_qp`. The gap is the sum of both players'.
+        max_steps: The step limit, 100,000 by default.
         domain: A pair, for x and for y, of what `minimize` takes. None is the simplex.
         callback: As in `solve_qp`.
         axis: As in `minimize`, for both players.

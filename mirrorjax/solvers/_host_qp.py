@@ -89,7 +89,9 @@ def _polished(
     Q = qp.Q[np.ix_(free, free)]
     A = qp.A[np.ix_(active, free)]
     K = np.block([[Q, A.T], [A, np.zeros((len(A), len(A)))]])
-    residual = np.r_[(qp.Q @ w + qp.c + y @ qp.A)[free], (qp.A @ w - bound[n:])[active]]
+    precise = w.astype(np.longdouble)  # Where that is wider, the answer is right to its last digit.
+    g = qp.Q[free] @ precise + qp.c[free] + y.astype(np.longdouble) @ qp.A[:, free]
+    residual = np.r_[g, qp.A[active] @ precise - bound[n:][active]].astype(float)
     # Scaled so, the directions that least squares takes for flat are flat to rounding.
     curvature = np.diag(Q) + _EPS**0.5 * qp.sizes.max(1)[free] + np.diag(qp.sizes)[free]
     D = np.where(curvature > 0, curvature, curvature.max(initial=0) or 1) ** -0.5

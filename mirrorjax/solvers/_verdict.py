@@ -63,20 +63,14 @@ def out_of_sight(problem: Problem, w: Array) -> Array | bool:
     return problem.is_open and jnp.any(problem.eps**2 * abs(w) > radius)
 
 
-class Goal(NamedTuple):
-    """The KKT error to reach: a fixed one, or so many rounding errors if that is more."""
+def asked(problem: Problem, reference: Array) -> Array:
+    """The gap that `tol` asks for, given that at the centre."""
+    return jnp.zeros_like(reference) if problem.tol is None else problem.tol * reference
 
-    fixed: Array | float
-    roundings: float
 
-    @classmethod
-    def of(cls, problem: Problem, reference: Array) -> "Goal":
-        if problem.tol is None:
-            return cls(0.0, PRECISIONS[problem.centre.dtype.name].roundings)
-        return cls(problem.tol * reference, 1.0)
-
-    def at(self, rounding: Array) -> Array:
-        return jnp.maximum(self.fixed, self.roundings * rounding)
+def attainable(gap: Array, rounding: Array) -> Array:
+    """That gap, unless the value's rounding error is too large for it."""
+    return jnp.maximum(gap, PRECISIONS[gap.dtype.name].roundings * rounding)
 
 
 def rounding(problem: Problem, result: Result) -> Array:
@@ -85,7 +79,8 @@ def rounding(problem: Problem, result: Result) -> Array:
 
 
 def goal(problem: Problem, result: Result) -> Array:
-    return Goal.of(problem, problem.scale.reference).at(rounding(problem, result))
+    """The KKT error to reach."""
+    return attainable(asked(problem, problem.scale.reference), rounding(problem, result))
 
 
 def meets_goal(problem: Problem, result: Result) -> Array:
@@ -106,8 +101,8 @@ def needs_curvature(problem: Problem) -> bool:
 
 
 def _nearly_meets_goal(problem: Problem, result: Result, error: Array) -> Array:
-    near = _NEAR * PRECISIONS[error.dtype.name].roundings * rounding(problem, result)
-    return result.best.feasible & (error <= jnp.maximum(goal(problem, result), near))
+    near = attainable(asked(problem, problem.scale.reference), _NEAR * rounding(problem, result))
+    return result.best.feasible & (error <= near)
 
 
 def has_converged(problem: Problem, result: Result) -> Array:
@@ -134,11 +129,11 @@ def certifies(problem: Problem, result: Result, bound: Array) -> Array:
 
 def status(problem: Problem, result: Result) -> Array:
     converged = has_converged(problem, result)
-    fixed = Goal.of(problem, problem.scale.reference).fixed
+    wanted = asked(problem, problem.scale.reference)
     # A tol below the dtype's epsilon asks for more than the dtype has.
-    too_tight = problem.tol is not None and (problem.tol < problem.eps) & (result.best.gap > fixed)
+    too_tight = problem.tol is not None and (problem.tol < problem.eps) & (result.best.gap > wanted)
     by_precedence = {
-        Status.NON_FINITE: jnp.isnan(result.best.gap + fixed) | result.unbounded,
+        Status.NON_FINITE: jnp.isnan(result.best.gap + wanted) | result.unbounded,
         Status.INFEASIBLE: result.infeasible,
         Status.NEGATIVE_CURVATURE: result.nonconvex,
         Status.CONVERGED: converged & ~jnp.asarray(too_tight),

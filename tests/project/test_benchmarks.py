@@ -12,7 +12,7 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "tables"),
     {
-        "accelerator": 4,
+        "accelerator": 5,
         "steps": 4,
         "entmax": 4,
         "solvers": 8,
@@ -20,9 +20,9 @@ pytestmark = pytest.mark.slow
         "studies": 2,
         "specialists": 2,
         "mixtures": 1,
-        "constraints": 4,
+        "constraints": 6,
         "games": 3,
-        "soak": 3,
+        "soak": 4,
         "first": 2,
     }.items(),
 )

@@ -26,7 +26,7 @@ from mirrorjax.solvers._objectives import DenseQuadratic
 from mirrorjax.solvers._points import evaluate
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._sizes import QUICKLY_PIVOTED
-from mirrorjax.solvers._verdict import Goal, Result, updated
+from mirrorjax.solvers._verdict import Result, asked, attainable, updated
 
 _SLOTS = 32  # A step costs the square of the slots, used or not. Most supports fit in these.
 _FIRST_SLOTS = 16  # Many fit in these. Starting with them halves the time of a large batch.
@@ -41,7 +41,7 @@ class _Task(NamedTuple):
     objective: DenseQuadratic
     domain: Any
     scale: Array  # The unit of gradients, so that their squares stay in range.
-    goal: Goal
+    gap: Array  # That is asked for.
     limit: Array
 
 
@@ -55,7 +55,7 @@ def active_set(problem: Problem, result: Result, report: Report) -> Result:
     most = 4 * slots + n * isinstance(domain, Bounded)
     limit = jnp.minimum(problem.max_steps - result.steps, most)
     scale = jnp.where(reference > 0, reference, 1)
-    task = _Task(problem.objective, domain, scale, Goal.of(problem, reference), limit)
+    task = _Task(problem.objective, domain, scale, asked(problem, reference), limit)
 
     def solver(*capacities: int) -> Callable[[_Task, Array], tuple[Array, Array]]:
         return in_blocks(functools.partial(_build_up, capacities), 1, n * slots)
@@ -187,7 +187,7 @@ def _newton(task: _Task, face: Face, entry: _Entry, prices: _Prices, x: Array) -
     d = column * ((crossed - slope) * stretch) - dot(Z, slopes)
 
     gap = mean * scale if prices.gap is None else prices.gap
-    unmet = gap > task.goal.at(float(jnp.finfo(x.dtype).eps) * rounding)
+    unmet = gap > attainable(task.gap, float(jnp.finfo(x.dtype).eps) * rounding)
     return _Newton(d, column, enters > 0, size, unmet & (enters == wants))
 
 

@@ -26,6 +26,7 @@ _ROUNDS = 20  # By then it is most likely cycling.
 _REFINEMENTS = 2  # The most further rounds on the last face. Each takes out the error of the last.
 _NOISE = 4  # Ulps of the gradient or of a row, up to which an error is rounding error.
 _RIDGE = 16  # Ulps of a diagonal. It covers repeated columns of Q, and rows that depend on others.
+_KEPT = 0.75  # The share of their digits that weights keep, if similar columns of rows fix them.
 _STRIDE = 3  # Rounds that an accelerator takes before it asks whether to go on.
 
 
@@ -35,7 +36,7 @@ class _Round(NamedTuple):
     free: Array
     side: Array  # 1 for a row that is held on its upper bound, −1 on its lower, and else 0.
     settled: Array  # The rounds in a row that have left the face as it was.
-    steps: Array
+    steps: Array  # The faces so far.
     going: Array
 
 
@@ -93,14 +94,28 @@ def block_pivoting(problem: Problem, result: Result, report: Report) -> Result:
         rough = join([old.free & (abs(g) > noise), missed])
         changes, flaws = reduce_together([changed.astype(w.dtype), rough.astype(w.dtype)])
         settled = jnp.where(changes > 0, 0, old.settled + 1)
-        unfinished = (changes > 0) | ((flaws > 0) & (settled <= _REFINEMENTS))
-        going = unfinished & jnp.isfinite(noise) & (old.steps + 1 < limit)
+        steps = old.steps + (old.settled == 0).astype(jnp.int32)
+        going = jnp.where(changes > 0, steps < limit, (flaws > 0) & (settled <= _REFINEMENTS))
         # On a face with too few free weights the multipliers are huge, and no use on the next.
         y = jnp.where(changes > 0, 0, y)
-        return _Round(domain.clip(w), y, old.free ^ wrong, side, settled, old.steps + 1, going)
+        return _Round(
+            domain.clip(w), y, old.free ^ wrong, side, settled, steps, going & jnp.isfinite(noise)
+        )
 
     w = result.best.w
     side = equality.astype(w.dtype)
     start = _Round(w, 0 * side, domain.margin(w) > 0, side, 0 * limit, 0 * limit, limit > 0)
     end = repeat(round_, start, _STRIDE)
-    return updated(problem, result, evaluate(problem, domain.rebalanced(end.w), end.y), end.steps)
+    return updated(problem, result, evaluate(problem, _snapped(problem, end), end.y), end.steps)
+
+
+def _snapped(problem: Problem, end: _Round) -> Array:
+    """At a vertex the rows alone fix the weights, and may leave one just off its bound."""
+    domain = problem.domain
+    if not len(problem.rows):
+        return domain.rebalanced(end.w)
+    free, size = reduce_together([end.free.astype(end.w.dtype), abs(end.w)])
+    vertex = free <= 1 + jnp.sum(abs(end.side))
+    near = vertex & (domain.margin(end.w) <= problem.eps**_KEPT * size)
+    bound = jnp.where(end.w - domain.lower < domain.upper - end.w, domain.lower, domain.upper)
+    return domain.rebalanced(jnp.where(near, bound, end.w))

@@ -19,7 +19,7 @@ from mirrorjax._sets import Bounded
 from mirrorjax.solvers._points import evaluate
 from mirrorjax.solvers._problem import Problem, Scale
 from mirrorjax.solvers._survey import scale_of
-from mirrorjax.solvers._verdict import Goal, Result
+from mirrorjax.solvers._verdict import Result, asked, attainable
 
 _MOVES = 32  # These count as one step, after which the gap is looked at.
 _LEAST_WINDOW = 256  # Progress is judged over n / 8 steps, which cost 8 gradients, or this many.
@@ -88,9 +88,8 @@ def pairwise(problem: Problem) -> tuple[Scale, Result]:
         steps = old.steps + 1
         least_gap = jnp.minimum(old.least_gap, gap)
         # Half the goal, since the running gradient has drifted a little from the true one.
-        enough = jnp.maximum(
-            Goal.of(problem, reference).at(problem.eps * size) / 2, 2 * problem.eps * size
-        )
+        rounding = problem.eps * size
+        enough = jnp.maximum(attainable(asked(problem, reference), rounding) / 2, 2 * rounding)
         window_ends = steps % window == 0
         slow = window_ends & (_WINDOW_GAIN * least_gap > old.milestone)
         going = (steps < problem.max_steps) & (gap > enough) & ~slow
