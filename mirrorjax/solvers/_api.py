@@ -87,7 +87,8 @@ def solve_qp(
     labels = [] if labels is None else [labels]
     domain = _inputs.checked_domain(domain, layout, 0, labels, "w0", w0)
 
-    starts, rest = None if w0 is None else [w0], _inputs.settings(link, tol, max_steps, callback)
+    starts = None if w0 is None else [w0]
+    rest = _inputs.settings(link, tol, max_steps, callback)
     request = Request(layout, True, matrix, c, starts, [domain], *rest)
     function = None if matrix is not None else (Q, (), result_check("Q", (n,)))
     request = _with_functions(
@@ -195,9 +196,11 @@ def minimax(
     for_x, for_y = _inputs.as_pair(domain)
     x = _inputs.checked_weights("x0", x0, for_x, axis)
     y = _inputs.checked_weights("y0", y0, for_y, axis)
-    layout, rest = x.layout.against(y.layout), _inputs.settings(None, tol, max_steps, callback)
+    layout = x.layout.against(y.layout)
+    rest = _inputs.settings(None, tol, max_steps, callback)
     request = Request(layout, False, None, None, x.arrays + y.arrays, x.domains + y.domains, *rest)
-    function, players = (fun, tuple(args), result_check("fun", ())), [x.structure, y.structure]
+    function = (fun, tuple(args), result_check("fun", ()))
+    players = [x.structure, y.structure]
     request = _with_functions(request, players, function, (), {**x.labels, **y.labels})
     solution = solve(request, callback)
     return solution._replace(weights=_unflattened(players, solution.weights), multipliers=())

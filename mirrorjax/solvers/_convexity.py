@@ -56,9 +56,13 @@ def is_convex(problem: Problem, eps: float) -> Array:
 
 
 def _check(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
-    n, diagonal = len(movable), objective.diagonal
-    _, p = least(jnp.where(movable, abs(diagonal), jnp.inf))  # It blurs the other rows least.
-    row, others = objective.symmetric_row(p), jnp.arange(n, dtype=p.dtype) != p
+    n = len(movable)
+    diagonal = objective.diagonal
+    _, p = least(
+        jnp.where(movable, abs(diagonal), jnp.inf)
+    )  # It takes the fewest digits from the other rows.
+    row = objective.symmetric_row(p)
+    others = jnp.arange(n, dtype=p.dtype) != p
     edges = movable & others
     # JAX 0.10 may fail to compile diagonal[p] in one kernel with the row.
     corner = jnp.sum(jnp.where(others, 0, diagonal))
@@ -114,7 +118,8 @@ def rows_bend_across_domain(problem: Problem) -> Array:
     results = (f.function.program.output for f in problem.rows.functions)
     if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in results):  # A count, or a condition
         return jnp.array(True)
-    centre, domain = problem.centre, problem.domain.around(problem.centre)
+    centre = problem.centre
+    domain = problem.domain.around(problem.centre)
     fractions = jnp.linspace(0, 1, _POINTS, dtype=centre.dtype)[:, None]
 
     def line(seed: Array, sharpness: Array) -> Array:
@@ -122,7 +127,8 @@ def rows_bend_across_domain(problem: Problem) -> Array:
         lots = jnp.exp(sharpness * scattered(centre, seed))
         winning = lots >= ratio(domain.sum(lots), domain.sum(jnp.ones_like(lots)))
         goal = jnp.where(seed % 2, domain.lower, domain.clip(0 * centre))
-        d, shares = jnp.where(winning, 0, goal - centre), winning.astype(centre.dtype)
+        d = jnp.where(winning, 0, goal - centre)
+        shares = winning.astype(centre.dtype)
         d -= shares * ratio(domain.sum(d), domain.sum(shares))
         room = jnp.where(d > 0, domain.upper - centre, centre - domain.lower)
         return centre + fractions * d * jnp.minimum(jnp.min(ratio(room, abs(d), 1)), 1)
@@ -136,6 +142,8 @@ def rows_bend_across_domain(problem: Problem) -> Array:
     seeds = jnp.arange(len(_SHARPNESS), dtype=jnp.int32)
     lines = jax.vmap(line)(seeds, jnp.array(_SHARPNESS, centre.dtype))
     r = jax.lax.map(exact_values, lines.reshape(-1, len(centre))).reshape(len(seeds), _POINTS, -1)
-    before, middle, after = r[:, :-2], r[:, 1:-1], r[:, 2:]
+    before = r[:, :-2]
+    middle = r[:, 1:-1]
+    after = r[:, 2:]
     doubt = problem.eps**0.5 * (abs(before) + abs(middle) + abs(after) + 1)
     return _bends_wrongly(problem, before - 2 * middle + after, doubt)

@@ -78,7 +78,7 @@ def _shifted(request: Request) -> tuple[np.ndarray, np.ndarray, float]:
     if not totals:
         return Q, c, 0.0
     total = totals[0].item()
-    p = np.argmin(abs(np.diag(Q)))  # It blurs the other entries least.
+    p = np.argmin(abs(np.diag(Q)))  # It takes the fewest digits from the others.
     edges = Q[p] - Q[p, p]
     constant = total * (total * Q[p, p] / 2 + c[p])
     return Q - Q[p] - edges[:, None], c - c[p] + total * edges, constant

@@ -87,9 +87,11 @@ def _tangents(
     if isinstance(objective, Saddle):
         costs = objective.own(costs)
         free = domain.margin(w) > objective.negligible(domain.around(at))
-    bounded, product = jax.tree.leaves(domain), objective.hessian(w)
+    bounded = jax.tree.leaves(domain)
+    product = objective.hessian(w)
     if bounded:  # A vertex has no free weight. The last one filled takes up any change.
-        price, vertex = domain.around(at).multiplier(costs), domain.sum(free.astype(w.dtype)) == 0
+        price = domain.around(at).multiplier(costs)
+        vertex = domain.sum(free.astype(w.dtype)) == 0
         free |= vertex & (costs == price) & (domain.lower < domain.upper)
     scaling = _equilibrated(fixed.hessian(at), jax.lax.stop_gradient(domain), free, at)
 
@@ -102,7 +104,8 @@ def _tangents(
             return held + scaling.normal**2 * (domain.total - domain.sum(held))
 
         _, shift = jax.jvp(following, (domain,), (d_domain,))
-        d_value, d_g = d_value + dot(g, shift), d_g + product(shift)
+        d_value = d_value + dot(g, shift)
+        d_g = d_g + product(shift)
 
     if isinstance(objective, _Lagrangian):
         C = jnp.where(objective.active[:, None], dense(objective.rows.jacobian(w)), 0)

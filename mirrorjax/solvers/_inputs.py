@@ -59,7 +59,8 @@ def checked_weights(name: str, tree: Any, domain: Any, axis: Axis) -> Weights:
         raise ValueError(f"{name} must hold weights, such as jnp.full(n, 1 / n), got {tree!r}.")
     names = [name + jax.tree_util.keystr(path) for path, _ in pairs]
     arrays = [as_weights(name, w) for name, (_, w) in zip(names, pairs, strict=True)]
-    domains, axis = domains_for(domain, structure.unflatten(arrays)), check_axis(axis)
+    domains = domains_for(domain, structure.unflatten(arrays))
+    axis = check_axis(axis)
     leaves = zip(domains, arrays, names, strict=True)
     axes = tuple(axes_for(one, axis, w.shape, name) for one, w, name in leaves)
     layout = Layout(tuple(w.shape for w in arrays), axes, tuple(map(float_dtype, arrays)))
@@ -97,7 +98,8 @@ def checked_domain(
     domain: Region | None, layout: Layout, leaf: int, labels: list[Any], name: str, w0: Any
 ) -> Region | None:
     """One leaf's domain, matched to its labels. Raises if it is empty or the start is outside."""
-    shape, axes = layout.shapes[leaf], layout.axes[leaf]
+    shape = layout.shapes[leaf]
+    axes = layout.axes[leaf]
     domain = domain and opened(by_position(domain, shape, labels))
     check_feasible(domain, shape, axes, layout.dtype)
     if w0 is None or not is_false(contains(domain, w0, axes)):
@@ -145,7 +147,8 @@ def checked_constraints(
 def check_size(shape: tuple[int, ...] | None, c: Any, w0: Any) -> int:
     """The number of weights. Raises unless Q, of this shape if it has one, agrees with c and w0."""
     if shape is not None:
-        other, size = ("Q", shape), shape[0] if shape else 0
+        other = ("Q", shape)
+        size = shape[0] if shape else 0
         if shape != (size, size) or not size:
             beside = "" if c is None else f" beside c of shape {c.shape}"
             raise ValueError(
@@ -156,7 +159,8 @@ def check_size(shape: tuple[int, ...] | None, c: Any, w0: Any) -> int:
         raise ValueError("A function Q has no size. Pass c, such as jnp.zeros(n), or w0.")
     else:
         name, x = ("w0", w0) if c is None else ("c", c)
-        other, size = (name, x.shape), x.size
+        other = (name, x.shape)
+        size = x.size
         if x.ndim != 1 or not size:
             raise ValueError(
                 f"{name} must be a non-empty vector, got shape {x.shape}. Use jax.vmap for a batch."

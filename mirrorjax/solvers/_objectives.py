@@ -80,7 +80,8 @@ class Smooth:
         return product
 
     def _differences(self, w: Array) -> Linear:
-        g, margin = self.value_and_grad(w)[1], jnp.minimum(w - self.floor, self.ceiling - w)
+        g = self.value_and_grad(w)[1]
+        margin = jnp.minimum(w - self.floor, self.ceiling - w)
         margin = jnp.where(margin < jnp.inf, margin, abs(w) + 1)
         relative_step = float(jnp.finfo(w.dtype).eps) ** 0.5  # Balances rounding and truncation.
 

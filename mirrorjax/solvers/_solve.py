@@ -88,23 +88,24 @@ def _unless_converged(
 ) -> Result:
     def run(problem: Problem, result: Result) -> Result:
         if isinstance(problem.objective, Smooth) or report.callback is not None:
-            result = stage.method(problem, result, report)
-        else:  # Steps on a quadratic are too quick to leave to Python.
-            result = _compiled(stage.method)(problem, result)
-        report(result, True)
-        return result
-
-    wanted = _is_unfinished(problem, result)
-    if not is_traced(wanted):
-        return run(problem, result) if wanted else result
+            return stage.method(problem, result, report)
+        return _compiled(stage.method)(problem, result)  # Its steps are too quick for Python.
 
     def packed(problem: Problem, result: Packed) -> Packed:
         return pack(run(problem, result.tree))
 
-    if stage.width is None or report.callback is not None:
-        return where_needed(wanted, lambda: packed(problem, pack(result)), pack(result)).tree
-    gathered = only_where(packed, stage.width, len(problem.centre) ** 2)
-    return gathered(wanted, problem, pack(result)).tree
+    wanted = _is_unfinished(problem, result)
+    if not is_traced(wanted):
+        result = run(problem, result) if wanted else result
+    elif stage.width is not None and report.callback is None:
+        gathered = only_where(packed, stage.width, len(problem.centre) ** 2)
+        result = gathered(wanted, problem, pack(result)).tree
+    else:  # The whole batch goes, so those that have finished get no steps.
+        limited = problem._replace(max_steps=jnp.where(wanted, problem.max_steps, 0))
+        before = pack(result)
+        result = where_needed(wanted, lambda: packed(limited, before), before).tree
+    report(result, wanted)
+    return result
 
 
 @functools.cache
@@ -134,8 +135,8 @@ def _solution(request: Request, problem: Problem, result: Result) -> Solution:
 @for_any_loss
 def _doubted(problem: Problem, result: Result) -> Result:
     """A proof that rows conflict rests on their tangents, so they must be convex."""
-    bent = ~problem.rows.empty & rows_bend_across_domain(problem)
-    return result._replace(infeasible=~bent, nonconvex=result.nonconvex | bent)
+    curved_wrongly = ~problem.rows.empty & rows_bend_across_domain(problem)
+    return result._replace(infeasible=~curved_wrongly, nonconvex=result.nonconvex | curved_wrongly)
 
 
 @BoundedJit

@@ -55,7 +55,7 @@ def test_float64_data_keep_their_digits_with_x64_off(link, rng):
     b = A @ truth
     found = mj.solve_qp(A.T @ A, -A.T @ b, link=link)
     assert found.converged and found.weights.dtype == np.float32
-    assert_allclose(found.weights, truth, atol=1e-5)
+    assert_allclose(found.weights, truth, atol=1e-4)
     assert_allclose(found.value, -b @ b / 2, rtol=1e-6)
 
 

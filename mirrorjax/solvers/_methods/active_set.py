@@ -115,7 +115,8 @@ class _Prices(NamedTuple):
 
 
 def _price(task: _Task, face: Face, held: _Held | None) -> _Prices:
-    objective, domain = task.objective, task.domain
+    objective = task.objective
+    domain = task.domain
     product = faces.matvec(objective, face.slots, face.x)
     if held is None:
         level, best = least(product + objective.c)
@@ -142,11 +143,14 @@ class _Entry(NamedTuple):
 
 
 def _entry(state: _Pivoting, best: Array, n: int) -> _Entry:
-    slots, position = state.face.slots, jnp.arange(len(state.face.slots), dtype=jnp.int32)
+    slots = state.face.slots
+    position = jnp.arange(len(state.face.slots), dtype=jnp.int32)
     if len(slots) == n:
-        spare, outside = best, slots == n
+        spare = best
+        outside = slots == n
     else:
-        spare, outside = jax.lax.argmax(slots, 0, jnp.int32), jnp.all(slots != best)
+        spare = jax.lax.argmax(slots, 0, jnp.int32)
+        outside = jnp.all(slots != best)
     wanted = (position == spare) & outside & ~state.blocked
     entering = wanted & (slots == n)
     return _Entry(jnp.where(entering, best, slots), spare, wanted, entering)
@@ -162,40 +166,62 @@ class _Newton(NamedTuple):
 
 def _newton(task: _Task, face: Face, entry: _Entry, prices: _Prices, x: Array) -> _Newton:
     """All here is of the size of the face."""
-    objective, scale, Z, slots = task.objective, task.scale, face.Z, entry.slots
-    used, unit = slots < len(objective.c), entry.entering.astype(x.dtype)
-    product, c = take(prices.product, slots), take(objective.c, slots)
-    reduced = jnp.where(used, (product + c - prices.level) / scale, 0)
+    objective = task.objective
+    slots = entry.slots
+    used = slots < len(objective.c)
+    product = take(prices.product, slots)
+    c = take(objective.c, slots)
+    g = jnp.where(used, (product + c - prices.level) / task.scale, 0)
 
-    # The edge to the new weight from a point of the face, made conjugate to the face, is Z's
-    # new column. On the standard simplex that point is w itself, whose product is at hand.
-    base, image, row = x, product, faces.entries(objective, prices.best, slots)
+    # The edge e leads to the new weight from a point of the face, the base. On the standard simplex
+    # that is w itself, whose product with Q is at hand.
+    tip = entry.entering.astype(x.dtype)
+    Q_tip = faces.entries(objective, prices.best, slots)
+    base = x
+    Q_base = product
     if isinstance(task.domain, Bounded):
-        pivot = jnp.min(face.slots)
-        base, image = (slots == pivot).astype(x.dtype), faces.entries(objective, pivot, slots)
-    edge, bent = unit - base, jnp.where(used, (row - image) / scale, 0)
-    terms = base * reduced, edge * reduced, base * bent, edge * bent
-    sizes = abs(x) * (abs(product) + abs(c)), (unit + base) * (abs(row) + abs(image))
-    counts = unit, entry.wanted.astype(x.dtype), used.astype(x.dtype)
-    sums = reduce_together([*terms, *sizes, *counts])
-    mean, slope, middle, curvature, rounding, magnitude, enters, wants, size = sums
-    bent, slopes = dot(bent - middle, Z), dot(reduced - mean, Z)
-    explained, crossed = reduce_together([bent * bent, bent * slopes])
-    curvature = jnp.maximum(curvature - explained, faces.least_curvature(magnitude / scale))
-    stretch = enters * jax.lax.rsqrt(curvature)
-    column = (edge - dot(Z, bent)) * stretch
-    d = column * ((crossed - slope) * stretch) - dot(Z, slopes)
+        base = (slots == jnp.min(face.slots)).astype(x.dtype)
+        Q_base = faces.entries(objective, jnp.min(face.slots), slots)
+    e = tip - base
+    Qe = jnp.where(used, (Q_tip - Q_base) / task.scale, 0)
+    terms = {
+        "mean of g": base * g,
+        "mean of Qe": base * Qe,
+        "slope": e * g,
+        "curvature": e * Qe,
+        "size of the value": abs(x) * (abs(product) + abs(c)),
+        "size of the curvature": (tip + base) * (abs(Q_tip) + abs(Q_base)),
+        "entering": tip,
+        "wanted": entry.wanted.astype(x.dtype),
+        "used": used.astype(x.dtype),
+    }
+    sums = dict(zip(terms, reduce_together(list(terms.values())), strict=True))
 
-    gap = mean * scale if prices.gap is None else prices.gap
-    unmet = gap > attainable(task.gap, float(jnp.finfo(x.dtype).eps) * rounding)
-    return _Newton(d, column, enters > 0, size, unmet & (enters == wants))
+    # That edge, made conjugate to the face and of unit curvature, is Z's new column.
+    ZQe = dot(Qe - sums["mean of Qe"], face.Z)
+    Zg = dot(g - sums["mean of g"], face.Z)
+    curvature_on_face, slope_on_face = reduce_together([ZQe * ZQe, ZQe * Zg])
+    least_curvature = faces.least_curvature(sums["size of the curvature"] / task.scale)
+    curvature = jnp.maximum(sums["curvature"] - curvature_on_face, least_curvature)
+    stretch = sums["entering"] * jax.lax.rsqrt(curvature)
+    column = (e - dot(face.Z, ZQe)) * stretch
+    d = column * ((slope_on_face - sums["slope"]) * stretch) - dot(face.Z, Zg)
+
+    gap = sums["mean of g"] * task.scale if prices.gap is None else prices.gap
+    unmet = gap > attainable(task.gap, float(jnp.finfo(x.dtype).eps) * sums["size of the value"])
+    has_room = sums["entering"] == sums["wanted"]
+    return _Newton(d, column, sums["entering"] > 0, sums["used"], unmet & has_room)
 
 
 def _step(task: _Task, state: _Pivoting) -> _Pivoting:
-    face, held, n = state.face, state.held, len(task.objective.c)
+    face = state.face
+    held = state.held
+    n = len(task.objective.c)
     prices = _price(task, face, held)
     entry = _entry(state, prices.best, n)
-    x, lower, upper = face.x, jnp.zeros_like(face.x), jnp.full_like(face.x, jnp.inf)
+    x = face.x
+    lower = jnp.zeros_like(face.x)
+    upper = jnp.full_like(face.x, jnp.inf)
     if held is not None:
         x = jnp.where(entry.entering, held.w[prices.best], x)
         bounds = task.domain.lower, task.domain.upper

@@ -74,7 +74,8 @@ def dropped(Z: Array, slot: Array) -> Array:
     A Householder reflection gathers its row into its own column, which is then cleared.
     """
     leaving = jnp.arange(len(Z), dtype=jnp.int32) == slot
-    row, out = Z.at[slot].get(mode="clip"), leaving.astype(Z.dtype)
+    row = Z.at[slot].get(mode="clip")
+    out = leaving.astype(Z.dtype)
     square, corner = reduce_together([row * row, row * out])
     norm = jnp.copysign(jnp.sqrt(square), corner)
     mirror = row + out * norm

@@ -142,12 +142,12 @@ def _tested(problem: Problem, at: Iterate, step: Step, length: Array, point: Poi
     accepted = computed_once(jnp.isfinite(point.gap) & (sufficient | problem.is_qp))
 
     going = ~accepted & (length > _SHORTEST) & (not problem.is_qp)
-    bent = rows_bend_along_step(problem, old, point, length * direction.Jd)
+    curved_wrongly = rows_bend_along_step(problem, old, point, length * direction.Jd)
     return Trial(
         point=select(accepted, point, old),
         length=jnp.where(accepted, length, jnp.where(going, length / _BACKTRACK, 0)),
         rise=line.rise,
-        nonconvex=accepted & (line.concave | bent),
+        nonconvex=accepted & (line.concave | curved_wrongly),
         going=going,
     )
 
