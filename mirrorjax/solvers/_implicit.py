@@ -74,12 +74,13 @@ def _as_optimum_jvp(primals: Any, tangents: Any) -> Any:
         if len(rows):
             objective = _Lagrangian(objective, rows, y)
             d_objective = _Lagrangian(d_objective, d_rows, jnp.zeros_like(y))
-        return (w, y, value), _tangents(objective, domain, w, d_objective, d_domain)
+        d_w, d_y, d_value = _tangents(objective, domain, w, d_objective, d_domain)
+        return (w, y, value), (d_w, jnp.zeros_like(y) if d_y is None else d_y, d_value)
 
 
 def _tangents(
     objective: Any, domain: Feasible, w: Array, d_objective: Any, d_domain: Any
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array | None, Array]:
     # The value moves through the objective alone, since its slope along the face is 0.
     (_, g), (d_value, d_g) = push_forward(lambda o: o.value_and_grad(w), objective, d_objective)
     fixed, at, costs = jax.lax.stop_gradient((objective, w, g))
@@ -115,7 +116,7 @@ def _tangents(
     else:
         solve = functools.partial(_within, (fixed, at, Subspace.of(scaling, at[None][:0], at[:0])))
         d_w = jax.lax.custom_linear_solve(product, -d_g, lambda _, b: solve(b), symmetric=True)
-        d_y = jnp.zeros(0, w.dtype)
+        d_y = None
     return (d_w + shift) * jnp.where(jnp.isnan(w), w, 1), d_y, d_value
 
 
