@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mirrorjax as mj
 from mirrorjax import Constraint
-from tests.solvers.kinds import qp_by_slsqp
+from tests.solvers.kinds import by_slsqp
 
 Q = np.diag([1.0, 2, 3, 4, 5])
 PAIRS = np.array([[1.0, 1, 0, 0, 0], [0, 0, 0, 1, 1], [0, 1, 1, 0, 0]])
@@ -32,7 +32,10 @@ def value_by_slsqp(bounds):
     def slack(w):
         return np.array([bounds[0] - PAIRS[0] @ w, PAIRS[1] @ w - bounds[1]])
 
-    return qp_by_slsqp(Q, np.zeros(5), slack=slack, equal=lambda w: (YEARS - bounds[2]) @ w)[-1]
+    def equal(w):
+        return (YEARS - bounds[2]) @ w
+
+    return by_slsqp(lambda w: w @ Q @ w / 2, np.ones(5), slack=slack, equal=equal)[-1]
 
 
 def as_function(row):
