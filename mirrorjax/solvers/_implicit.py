@@ -143,7 +143,11 @@ def _solve_kkt(product: Linear, C: Array, face: _Face, b: Array, change: Array) 
 def _within(face: _Face, b: Array) -> Array:
     """The step along the face for which H·d = b there."""
     space = face[2]
-    return space.unscaled(_least_squares(face, space.scaled(_padded(space, b))))[: len(b)]
+    right = space.scaled(_padded(space, b))
+    # If the sums and the rows take all of b, what rounding leaves must not be solved for.
+    size, left = reduce_together([abs(space.scaling.D * b), abs(right[: len(b)])])
+    right = jnp.where(left > float(jnp.finfo(b.dtype).eps) * size, right, 0 * right)
+    return space.unscaled(space.project(_least_squares(face, right)))[: len(b)]
 
 
 def _padded(space: Subspace, x: Array) -> Array:

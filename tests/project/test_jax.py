@@ -77,8 +77,10 @@ def test_a_plain_function_is_traced_once():
 
 @pytest.mark.slow
 def test_closures_are_let_go():
+    gc.freeze()  # The check for leaks walks all other objects, at the end of every trace.
     with jax.checking_leaks():
         jax.eval_shape(lambda t: mj.solve_qp(lambda w: t * w, W0), FIRST)
+    gc.unfreeze()
     target = jnp.array(FIRST)
     alive = weakref.ref(target)
     mj.minimize(lambda w, target=target: distance(w, target), W0)
