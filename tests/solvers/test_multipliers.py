@@ -17,7 +17,7 @@ from tests.solvers.kinds import by_slsqp
 Q = np.diag([1.0, 2, 3, 4, 5])
 PAIRS = np.array([[1.0, 1, 0, 0, 0], [0, 0, 0, 1, 1], [0, 1, 1, 0, 0]])
 YEARS = 2000 + np.array([3.0, 0, 7, 1, 9])
-BOUNDS = np.array([0.5, 0.3, 2004.5])  # The first pair's upper one, the second's lower, a target.
+BOUNDS = np.array([0.5, 0.35, 2003])  # The first pair's upper one, the second's lower, a target.
 
 
 def rows(bounds, form=np.asarray):

@@ -156,10 +156,12 @@ def test_every_status_with_and_without_jit(rng):
         return mj.solve_qp(Q, c, tol=tol, max_steps=max_steps)
 
     for *arguments, status, advice in cases:
-        for solution in (solve(*arguments), jax.jit(solve)(*arguments)):
+        compiled = jax.jit(solve)(*arguments)
+        assert compiled.steps <= 100  # The host's dual method takes a step for each weight at 0.
+        for solution in (solve(*arguments), compiled):
             assert solution.status == status
             assert solution.converged == (status == Status.CONVERGED)
-            assert solution.steps <= min(arguments[-1], 100)
+            assert solution.steps <= arguments[-1]
             assert advice in solution.message
     limited = solve(Q, 1e-4, 2)
     assert_allclose([limited.weights.sum(), limited.gap], [1, fw_gap(Q, c, limited.weights)], 1e-5)
