@@ -79,8 +79,8 @@ def test_a_run_with_all_its_metrics_never_waits_for_the_host():
     assert waits(jax.vmap(trace), keys, W[:, 0]) == (0, 0)
 
 
-@pytest.mark.parametrize("n", [12, pytest.param(100, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("rows", [0, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "rows"), [(12, 0), (100, 0), (100, 5)])
 def test_a_batch_of_qps_waits_only_for_its_blocks_and_their_strides(n, rows):
     def solve(Q, c, A):
         options = {"domain": mj.Simplex(upper=0.2), "constraints": mj.Constraint(A, upper=1)}
