@@ -131,9 +131,6 @@ class Quadratic:
     def without_loss(self) -> "Quadratic":
         return self
 
-    def inside(self, w: Array) -> Array:
-        return w
-
     def matvec(self, w: Array) -> Array:
         return jnp.asarray(self.Q(w), w.dtype)
 

@@ -53,7 +53,7 @@ def evaluate(problem: Problem, w: Array, y: Array) -> Point:
 def examine(problem: Problem, w: Array, y: Array, probed: Probe) -> Point:
     """The gap is Frank and Wolfe's for the Lagrangian, plus each row's multiplier times its slack.
 
-        gap = max over v in the domain of (g + Jᵀy)·(w − v)  +  Σ |y·(r(w) − bound)|
+        gap = max over v in the domain of (g + Jᵀy)·(w − v)  +  |y·(r(w) − bound)|
 
     By weak duality, a convex objective is at most that far above its optimum.
     """

@@ -16,6 +16,8 @@ from mirrorjax.solvers._rows import Rows
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_TRUST = 8  # Radii from the centre at which a bound stands in for one that is missing.
+
 
 class Scale(NamedTuple):
     """How much the objective varies, as its first evaluations show."""
@@ -47,6 +49,11 @@ class Problem(NamedTuple):
     def movable(self) -> Array:
         """Marks the weights that their bounds do not fix."""
         return jnp.broadcast_to(self.domain.lower < self.domain.upper, self.centre.shape)
+
+    @property
+    def closed_domain(self) -> Feasible:
+        """For the methods that start from a vertex, and so need every bound."""
+        return self.domain.around(self.centre, _TRUST)
 
     def mass(self, w: Array) -> Array:
         """The most that one simplex or box has to share out, near these weights."""

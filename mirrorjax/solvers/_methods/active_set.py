@@ -33,7 +33,6 @@ _FIRST_SLOTS = 16  # Many fit in these. Starting with them halves the time of a 
 _MANY = 128  # Instances that repay compiling the steps for both sizes.
 _VECTOR = 4  # Doubles in one instruction. A face's size is best a multiple of it.
 _PATIENCE = 3  # Steps in a row that change neither the face nor much else, before giving up.
-_TRUST = 8  # Radii from the centre at which a bound stands in for one that is missing.
 _STRIDE = 8  # Steps that an accelerator takes before it asks whether to go on.
 
 
@@ -48,7 +47,7 @@ class _Task(NamedTuple):
 def active_set(problem: Problem, result: Result, report: Report) -> Result:
     """Builds up the support from the best vertex, for as long as a small face holds it."""
     n = len(problem.centre)
-    domain = problem.domain.around(problem.centre, _TRUST)
+    domain = problem.closed_domain
     reference = problem.scale.reference
     slots = n if n <= QUICKLY_PIVOTED else _SLOTS
     # Each weight may enter and leave. Those that start on a cap may do so too.

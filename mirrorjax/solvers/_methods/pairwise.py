@@ -24,7 +24,6 @@ from mirrorjax.solvers._verdict import Result, asked, attainable
 _MOVES = 32  # These count as one step, after which the gap is looked at.
 _LEAST_WINDOW = 256  # Progress is judged over n / 8 steps, which cost 8 gradients, or this many.
 _WINDOW_GAIN = 4
-_TRUST = 8  # Radii from the centre at which a bound stands in for one that is missing.
 
 
 class _Position(NamedTuple):
@@ -48,7 +47,7 @@ def pairwise(problem: Problem) -> tuple[Scale, Result]:
     By convexity, the tangent's rise to the centre is at most the gap there. It stands in for that.
     """
     objective = problem.objective
-    domain = problem.domain.around(problem.centre, _TRUST)
+    domain = problem.closed_domain
     diagonal = objective.diagonal
     c = objective.c
     n = len(c)
