@@ -157,32 +157,30 @@ class Packed:
 
 def pack(tree: Any) -> Packed:
     """Its scalars are flags, integers of 32 bits, and floats of one dtype."""
-    leaves, structure = jax.tree.flatten(tree)
-    dtypes = tuple(None if x.ndim else x.dtype for x in leaves)
-    arrays, scalars = [x for x in leaves if x.ndim], [x for x in leaves if not x.ndim]
-    if not scalars:
-        return Packed(arrays, None, structure, dtypes, hash(structure))
-    integer = jnp.int64 if any(x.dtype.itemsize == 8 for x in scalars) else jnp.int32
-    return Packed(
-        arrays,
-        _stacked([_to_bits(x, integer) for x in scalars]),
-        structure,
-        dtypes,
-        hash(structure),
-    )
+
+    def as_bits(scalars: list[Array], integer: Any) -> Array:
+        return _stacked([_to_bits(x, integer) for x in scalars])
+
+    return _pack(tree, lambda x: x.ndim == 0, as_bits)
 
 
 def pack_on_host(tree: Any) -> Packed:
     """As `pack`, for the scalars that are NumPy's."""
+
+    def as_bits(scalars: list[Any], integer: Any) -> np.ndarray:
+        return np.array([x.view(integer) if x.dtype.kind == "f" else x for x in scalars], integer)
+
+    return _pack(tree, lambda x: isinstance(x, np.generic), as_bits)
+
+
+def _pack(tree: Any, is_scalar: Callable[[Any], bool], as_bits: Callable[..., Any]) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
-    dtypes = tuple(x.dtype if isinstance(x, np.generic) else None for x in leaves)
-    arrays = [x for x in leaves if not isinstance(x, np.generic)]
-    scalars = [x for x in leaves if isinstance(x, np.generic)]
-    integer = np.int64 if any(x.itemsize == 8 for x in scalars) else np.int32
-    bits = [x.view(integer) if isinstance(x, np.floating) else x for x in scalars]
-    return Packed(
-        arrays, np.array(bits, integer) if bits else None, structure, dtypes, hash(structure)
-    )
+    dtypes = tuple(x.dtype if is_scalar(x) else None for x in leaves)
+    arrays = [x for x, dtype in zip(leaves, dtypes, strict=True) if dtype is None]
+    scalars = [x for x, dtype in zip(leaves, dtypes, strict=True) if dtype is not None]
+    integer = np.int64 if any(x.dtype.itemsize == 8 for x in scalars) else np.int32
+    bits = as_bits(scalars, integer) if scalars else None
+    return Packed(arrays, bits, structure, dtypes, hash(structure))
 
 
 def _stacked(scalars: list[Array]) -> Array:

@@ -41,7 +41,7 @@ from mirrorjax._sets._region import (
     lacks_lower_bound,
     opened,
 )
-from mirrorjax._sets._rows import Block, Limits, applied, values_of
+from mirrorjax._sets._rows import Limits, RowBlock, applied, values_of
 from mirrorjax._sets._scaling import Scaling
 from mirrorjax._sets._shift import Path, shift_onto_simplex
 from mirrorjax._sets._slices import (

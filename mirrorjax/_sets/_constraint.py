@@ -23,7 +23,7 @@ from mirrorjax._plumbing.sparse import Sparse
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax._plumbing.types import Bound, Labelled, PyTree, SparseMatrix
 from mirrorjax._sets._region import UNBOUNDED
-from mirrorjax._sets._rows import Block
+from mirrorjax._sets._rows import RowBlock
 from mirrorjax._sets._slices import Axes
 
 _FIELDS = ("fun", *UNBOUNDED)
@@ -154,7 +154,7 @@ def checked_blocks(
     axes: Axes,
     axis_labels: Sequence[Any],
     trace: Callable[[Callable[..., Any], Callable[[Any], None]], Traced],
-) -> tuple[Block, ...]:
+) -> tuple[RowBlock, ...]:
     """The constraints on an array of weights. `trace` takes a function and a check of it."""
     batch = tuple(size for a, size in enumerate(shape) if a not in axes)
     size = math.prod(shape[a] for a in axes)
@@ -171,7 +171,7 @@ def checked_blocks(
             fun = _checked_matrix(f"{name}.fun", constraint.fun, size, labels)
             values = (*batch, *fun.shape[:-1])
         lower, upper = (_checked_bound(name, constraint, side, values) for side in UNBOUNDED)
-        blocks.append(Block(fun, lower, upper, values))
+        blocks.append(RowBlock(fun, lower, upper, values))
     return tuple(blocks)
 
 

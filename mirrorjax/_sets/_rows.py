@@ -17,7 +17,7 @@ from mirrorjax._sets._slices import Axes, as_slices
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Block:
+class RowBlock:
     """The rows of one constraint."""
 
     fun: Any  # An array or a `Sparse` matrix, which acts on each simplex, or a `Traced` function.
@@ -42,7 +42,7 @@ class Limits(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, blocks: Sequence[Block], dtype: Any, groups: int = 1) -> "Limits":
+    def of(cls, blocks: Sequence[RowBlock], dtype: Any, groups: int = 1) -> "Limits":
         """With a row of limits for each of so many groups of simplices."""
 
         def gathered(bounds: list[Any]) -> Array:

@@ -18,12 +18,12 @@ from mirrorjax._plumbing.sharding import auto_sharded, placeholder, vary, varyin
 from mirrorjax._plumbing.tracing import Traced, full_precision, trace
 from mirrorjax._sets import (
     Axes,
-    Block,
     Bounded,
     Constraint,
     Domain,
     Limits,
     Region,
+    RowBlock,
     Standard,
     as_slices,
     checked_blocks,
@@ -81,7 +81,7 @@ def calibrated(
     raise ValueError(_conflict.message(Verdict(verdicts[group]), blame, names, conflicts))
 
 
-def _by_group(rows: np.ndarray, blocks: Sequence[Block], groups: int) -> np.ndarray:
+def _by_group(rows: np.ndarray, blocks: Sequence[RowBlock], groups: int) -> np.ndarray:
     ends = np.cumsum([math.prod(block.shape) for block in blocks])
     return np.hstack([part.reshape(groups, -1) for part in np.split(rows, ends[:-1])])
 
@@ -91,7 +91,7 @@ def _calibrate(
     link: Link | None,
     w: Array,
     region: Region | None,
-    blocks: tuple[Block, ...],
+    blocks: tuple[RowBlock, ...],
     kept: Array | None,
     axes: Axes,
 ) -> Result:

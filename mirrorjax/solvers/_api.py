@@ -91,9 +91,8 @@ def solve_qp(
     rest = _inputs.settings(link, tol, max_steps, callback)
     request = Request(layout, True, matrix, c, starts, [domain], *rest)
     function = None if matrix is not None else (Q, (), result_check("Q", (n,)))
-    request = _with_functions(
-        request, [jax.tree.structure(0)], function, constraints, {"the weights": labels}
-    )
+    one_array = [jax.tree.structure(0)]
+    request = _with_functions(request, one_array, function, constraints, {"the weights": labels})
     solution = solve_quadratic(request, callback)
     multipliers = shaped_like(constraints, solution.multipliers)
     return solution._replace(weights=solution.weights[0], multipliers=multipliers)
@@ -224,9 +223,10 @@ def _with_functions(
             weights = [placeholder(shape, request.layout.dtype, x, axes) for shape, x in arrays]
             return trace(function, args, _unflattened(trees, weights), check)
 
-        blocks = _inputs.checked_constraints(
-            constraints, request.layout, labels, lambda function, check: traced(function, (), check)
-        )
+        def traced_row(function: Callable[..., Any], check: Any) -> Traced:
+            return traced(function, (), check)
+
+        blocks = _inputs.checked_constraints(constraints, request.layout, labels, traced_row)
         function = request.function if objective is None else traced(*objective)
         return dataclasses.replace(request, function=function, blocks=blocks)
 
@@ -237,10 +237,8 @@ def _with_functions(
     # In `shard_map`, the weights differ between devices wherever a function's result does.
     axes = varying_axes(request, lambda: None)
     first = completed(axes)
-    functions = [
-        x for x in (first.function, *(b.fun for b in first.blocks)) if isinstance(x, Traced)
-    ]
-    wider = varying_axes(first.blocks, lambda: None).union(
-        axes, *(varying(function.program.output) for function in functions)
-    )
+    wider = axes | varying_axes(first.blocks, lambda: None)
+    for function in (first.function, *(block.fun for block in first.blocks)):
+        if isinstance(function, Traced):
+            wider |= varying(function.program.output)
     return first if wider == axes else completed(wider)

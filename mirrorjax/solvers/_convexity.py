@@ -58,9 +58,8 @@ def is_convex(problem: Problem, eps: float) -> Array:
 def _check(objective: DenseQuadratic, movable: Array, eps: float) -> Array:
     n = len(movable)
     diagonal = objective.diagonal
-    _, p = least(
-        jnp.where(movable, abs(diagonal), jnp.inf)
-    )  # It takes the fewest digits from the other rows.
+    # The least diagonal entry takes the fewest digits from the other rows.
+    _, p = least(jnp.where(movable, abs(diagonal), jnp.inf))
     row = objective.symmetric_row(p)
     others = jnp.arange(n, dtype=p.dtype) != p
     edges = movable & others
@@ -102,9 +101,8 @@ def rows_bend_along_step(problem: Problem, old: Point, new: Point, tangent: Arra
 
 
 def _bends_wrongly(problem: Problem, bend: Array, doubt: Array) -> Array:
-    lower, upper = (
-        jnp.broadcast_to(x, bend.shape) for x in (problem.rows.lower, problem.rows.upper)
-    )
+    lower = jnp.broadcast_to(problem.rows.lower, bend.shape)
+    upper = jnp.broadcast_to(problem.rows.upper, bend.shape)
     bound = jnp.where(bend < 0, upper, lower)
     return jnp.any((abs(bend) > doubt) & jnp.isfinite(bend) & jnp.isfinite(bound))
 

@@ -34,12 +34,8 @@ def solve_quadratic(request: Request, callback: Callback) -> Solution:
 
     linear = not any(isinstance(block.fun, Traced) for block in request.blocks)
     rows = sum(math.prod(block.shape) for block in request.blocks)
-    if (
-        linear
-        and request.link is None
-        and max(request.layout.size, rows) <= LARGE
-        and _on_the_host(request)
-    ):
+    small = max(request.layout.size, rows) <= LARGE
+    if linear and small and request.link is None and _on_the_host(request):
         with np.errstate(all="ignore"):  # Bad data fail the verdict.
             solution = _solved(jax.device_get(request))
         if solution is not None:

@@ -46,9 +46,8 @@ def solve(
     unit = max(np.median(np.diag(H)), np.median(abs(qp.c))) or abs(qp.c).max() or 1.0
     kinds = np.where(qp.lower == qp.upper, _EQUALITY, 0).astype(np.intc)
     options = _TOLERANCES | {"primal_start": start, "iter_limit": limit + 2}
-    w, _, flag, found = daqp.solve(
-        H / unit, qp.c / unit, qp.A, qp.upper, qp.lower, kinds, **options
-    )
+    data = H / unit, qp.c / unit, qp.A, qp.upper, qp.lower, kinds
+    w, _, flag, found = daqp.solve(*data, **options)
     steps = max(found["iterations"] - 1, 0)
     if flag <= 0 or steps > limit:
         return None

@@ -25,10 +25,11 @@ from mirrorjax._plumbing.tracing import full_precision, push_forward
 from mirrorjax._sets import Feasible, Scaling, Subspace, join
 from mirrorjax.solvers._objectives import Objective, Saddle
 from mirrorjax.solvers._rows import Rows
+from mirrorjax.solvers._sizes import LARGEST_DECOMPOSED
 
-_LARGEST_FORMED = 512  # Up to this n, a face that defeats the iteration is decomposed instead.
 _FLAT = 32  # Ulps of the largest curvature, below which a direction counts as flat.
-_PROBES, _ROUNDS = 2, 4  # Of equilibration. A round halves the orders of magnitude, or better.
+_ROUNDS = 4  # Of equilibration. Each halves the orders of magnitude, or better.
+_PROBES = 2  # Products with the Hessian in a round.
 
 _Face = tuple[Any, Array, Subspace]  # An objective, a point, and the steps that stay on its face.
 
@@ -184,9 +185,8 @@ def _equilibrated(product: Linear, domain: Feasible, free: Array, w: Array) -> S
         probes = _PROBES * done + jnp.arange(_PROBES, dtype=done.dtype)
         rows = D * abs(jax.lax.map(lambda i: product(D * scattered(w, i)), probes)).max(0)
         curved = free & (rows > 0)
-        low, high = reduce_together(
-            (), [jnp.where(curved, rows, jnp.inf), jnp.where(curved, -rows, 0)]
-        )
+        candidates = [jnp.where(curved, rows, jnp.inf), jnp.where(curved, -rows, 0)]
+        low, high = reduce_together(minima=candidates)
         uneven = (done > 0) | (-high > even * low)
         rows = jnp.where(uneven, jnp.where(curved, rows, low), -high)
         D = jnp.where(going & (high < 0), D * jax.lax.rsqrt(rows), D)
@@ -202,19 +202,21 @@ def _least_squares(face: _Face, b: Array) -> Array:
     size = jnp.where(least < 0, -least, 1)
     b = b / size
     # Exact arithmetic would need `rank` steps. More pay only where there is no other way.
-    limit = 4 * rank + 20 if len(b) <= _LARGEST_FORMED else 20 * rank + 1000
+    limit = 4 * rank + 20 if len(b) <= LARGEST_DECOMPOSED else 20 * rank + 1000
     indefinite = isinstance(face[0], Saddle)
     iteration = normal_equations if indefinite else conjugate_residual
     y, solved = iteration(_along_face(*face), b, limit.astype(jnp.int32))
-    if len(b) <= _LARGEST_FORMED:
-        # One matrix serves all the rows of a Jacobian. Several take turns, to spare memory.
-        decomposed = in_blocks(
-            _decomposed, lambda n, mapped: 1 if any(jax.tree.leaves(mapped[0])) else n, len(b) ** 2
-        )
+    if len(b) <= LARGEST_DECOMPOSED:
+        decomposed = in_blocks(_decomposed, _block_width, len(b) ** 2)
         y = where_needed(~solved, lambda: decomposed(face, b, ~solved), y)
     elif indefinite:  # A game's equilibrium may jump, and then it has no derivative.
         y = nan_unless(solved, y)
     return size * y
+
+
+def _block_width(size: int, mapped: Any) -> int:
+    """One matrix serves all the rows of a Jacobian. Several take turns, to spare memory."""
+    return 1 if any(jax.tree.leaves(mapped[0])) else size
 
 
 def _decomposed(face: _Face, b: Array, wanted: Array) -> Array:

@@ -15,9 +15,9 @@ from mirrorjax._plumbing.tracing import Traced
 from mirrorjax._sets import (
     FREE_PARAMETER,
     Axis,
-    Block,
     Constraints,
     Region,
+    RowBlock,
     axes_for,
     by_name,
     by_position,
@@ -129,7 +129,7 @@ def check_labels(
 
 def checked_constraints(
     constraints: Constraints, layout: Layout, labels: Labels, trace: Callable[..., Traced]
-) -> tuple[Block, ...]:
+) -> tuple[RowBlock, ...]:
     """Their rows. `trace(function, check)` traces a function of the weights."""
     named = by_name(constraints)
     if not named:

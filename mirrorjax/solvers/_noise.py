@@ -8,7 +8,7 @@ from mirrorjax._plumbing.fused import dot, ratio, scattered
 from mirrorjax._plumbing.stepping import program
 from mirrorjax.solvers._points import ULPS
 from mirrorjax.solvers._problem import Problem
-from mirrorjax.solvers._survey import PUSH, scattered_step
+from mirrorjax.solvers._start import PUSH, scattered_step
 from mirrorjax.solvers._verdict import Result
 
 _SAMPLES = 6  # Three all fall short of the error once in a hundred solves.

@@ -87,12 +87,11 @@ class Smooth:
 
         @jax.custom_batching.sequential_vmap  # The loss need not work under `vmap`.
         @full_precision()
-        def product(self: Smooth, w: Array, g: Array, step: Array, v: Array) -> Array:
+        def product(self: Smooth, w: Array, g: Array, margin: Array, v: Array) -> Array:
+            step = ratio(relative_step, jnp.max(ratio(abs(v), margin)))
             return ratio(self.value_and_grad(w + step * v)[1] - g, step)
 
-        return lambda v: product(
-            self, w, g, ratio(relative_step, jnp.max(ratio(abs(v), margin))), v
-        )
+        return lambda v: product(self, w, g, margin, v)
 
     def curvature_matrix(self, w: Array) -> Array:
         return matrix_of(self.curvature(w), w)

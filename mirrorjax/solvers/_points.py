@@ -59,9 +59,11 @@ def examine(problem: Problem, w: Array, y: Array, probed: Probe) -> Point:
     """
     domain = problem.domain.around(w)
     g = probed.gradient
-    size = problem.eps * reduce_together([abs(w) * probed.size])[0]
-    point = Point(w, y, probed.value, g, size, size, size, y, y, jnp.zeros_like(size))
-    slackness = 0 * size
+    rounding = problem.eps * reduce_together([abs(w) * probed.size])[0]
+    zero = jnp.zeros_like(rounding)
+    # The gaps are filled in below, and so is all about the rows if there are any.
+    point = Point(w, y, probed.value, g, zero, zero, rounding, y, y, zero)
+    slackness = zero
     if len(problem.rows):
         point, g, slackness = _with_rows(problem, point)
 
@@ -76,9 +78,8 @@ def examine(problem: Problem, w: Array, y: Array, probed: Probe) -> Point:
 
     margin = domain.margin(w) + problem.eps**2 * (w - domain.lower)  # A vertex has no margin.
     mean = ratio(domain.sum(margin * probed.gradient), domain.sum(margin))
-    return computed_once(
-        point._replace(gradient=probed.gradient - mean, gap=gap, kkt_error=kkt_error)
-    )
+    point = point._replace(gradient=probed.gradient - mean, gap=gap, kkt_error=kkt_error)
+    return computed_once(point)
 
 
 def _with_rows(problem: Problem, point: Point) -> tuple[Point, Array, Array]:
@@ -94,9 +95,8 @@ def _with_rows(problem: Problem, point: Point) -> tuple[Point, Array, Array]:
     # Where the objective's own gradient is 0, as in a search for any feasible point, y = 0 is best.
     y = jnp.where(jnp.any(point.gradient != 0), rows.signed(point.y), 0)
     rounding = point.rounding + jnp.minimum(dot(abs(y), row_rounding), _LEVERAGE * point.rounding)
-    point = point._replace(
-        y=y, rounding=rounding, rows=values, row_rounding=row_rounding, violation=violation
-    )
+    point = point._replace(y=y, rounding=rounding)
+    point = point._replace(rows=values, row_rounding=row_rounding, violation=violation)
     return point, point.gradient + y @ J, abs(dot(y, values - rows.bound(y)))
 
 
@@ -105,14 +105,14 @@ def tie(problem: Problem, point: Point) -> Array:
     return 2 * (point.rounding + problem.eps * abs(point.value))
 
 
-class Secant(NamedTuple):
+class Segment(NamedTuple):
     slope: Array  # At the start.
     curvature: Array  # The change in the slope.
     rise: Array  # The change in the objective, accurate even if the two values nearly cancel.
     concave: Array  # Whether no convex objective has these two points, even with rounding error.
 
 
-def secant(problem: Problem, old: Point, new: Point) -> Secant:
+def segment(problem: Problem, old: Point, new: Point) -> Segment:
     """The segment from `old` to `new`."""
     eps = problem.eps
     s = new.w - old.w
@@ -129,9 +129,9 @@ def secant(problem: Problem, old: Point, new: Point) -> Secant:
     if problem.is_game:  # Its value says nothing of progress. Its gradients must be monotone.
         # The two may have lost different means, and s sums to 0 only to rounding.
         doubt += ULPS * eps * dot(abs(new.w), abs(change_in_g))
-        return Secant(slope, curvature, jnp.zeros_like(slope), curvature < -doubt)
+        return Segment(slope, curvature, jnp.zeros_like(slope), curvature < -doubt)
     if isinstance(problem.objective, Quadratic):
-        return Secant(slope, curvature, trapezoid, curvature < -doubt)
+        return Segment(slope, curvature, trapezoid, curvature < -doubt)
 
     # Convexity puts the change between the two slopes. Just outside them is rounding error.
     change = new.value - old.value
@@ -148,7 +148,7 @@ def secant(problem: Problem, old: Point, new: Point) -> Secant:
     # At one, such as that of an inverse, a convex loss may return any number.
     spurious = singular & (new.gap > _BLOW_UP * old.gap) & (change < 2 * slope)
     concave = not_convex & (curvature < -doubt) & ~singular
-    return Secant(slope, curvature, jnp.where(spurious, abs(change), rise), concave)
+    return Segment(slope, curvature, jnp.where(spurious, abs(change), rise), concave)
 
 
 def improves(problem: Problem, best: Point, point: Point) -> Array:
@@ -156,11 +156,9 @@ def improves(problem: Problem, best: Point, point: Point) -> Array:
 
     Until one meets the constraints, it need only come closer to that.
     """
-    excess = problem.rows.excess
     # A point gets no credit for missing a row by a rounding error.
-    rise = secant(problem, best, point).rise + dot(
-        abs(point.y), excess(point.rows) - excess(best.rows)
-    )
+    further_out = problem.rows.excess(point.rows) - problem.rows.excess(best.rows)
+    rise = segment(problem, best, point).rise + dot(abs(point.y), further_out)
     level = tie(problem, best)
     lower = (rise < -level) | ((rise <= level) & (_distance(point) < _distance(best)))
     better = jnp.where(best.feasible & point.feasible, lower, point.violation < best.violation)
@@ -170,9 +168,8 @@ def improves(problem: Problem, best: Point, point: Point) -> Array:
 def nearer(first: Point, second: Point) -> Point:
     """Of two points that are about as low, the one that is nearer to meeting all conditions."""
     feasible = first.violation <= jnp.maximum(second.violation, 1)
-    return select(
-        feasible & (~second.feasible | (_distance(first) < _distance(second))), first, second
-    )
+    closer = ~second.feasible | (_distance(first) < _distance(second))
+    return select(feasible & closer, first, second)
 
 
 def _distance(point: Point) -> Array:

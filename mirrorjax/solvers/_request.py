@@ -14,7 +14,6 @@ from mirrorjax._plumbing.fused import ratio
 from mirrorjax._plumbing.tracing import Traced
 from mirrorjax._sets import (
     Axes,
-    Block,
     Bounded,
     Box,
     Domain,
@@ -22,6 +21,7 @@ from mirrorjax._sets import (
     Product,
     Rectangle,
     Region,
+    RowBlock,
     Shapes,
     contains,
     each_part,
@@ -34,7 +34,7 @@ from mirrorjax.solvers._objectives import Quadratic, RawQuadratic, Saddle, Smoot
 from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._rows import posed_rows
 from mirrorjax.solvers._sizes import LARGE
-from mirrorjax.solvers._survey import beside_centre
+from mirrorjax.solvers._start import beside_centre
 
 MAX_STEPS = 10_000
 
@@ -76,7 +76,7 @@ class Request:
     link: Link | None
     tol: Any
     max_steps: Any
-    blocks: tuple[Block, ...] = ()
+    blocks: tuple[RowBlock, ...] = ()
 
 
 def pose(request: Request) -> Problem:

@@ -17,7 +17,7 @@ from mirrorjax._plumbing.fused import dot
 from mirrorjax._plumbing.operators import Linear
 from mirrorjax._plumbing.sparse import Matrix, Sparse, dense, magnitudes, rows_divided, stacked
 from mirrorjax._plumbing.tracing import Traced
-from mirrorjax._sets import Block, Domain, Limits, applied, join, split
+from mirrorjax._sets import Domain, Limits, RowBlock, applied, join, split
 from mirrorjax.solvers._objectives import Smooth
 from mirrorjax.solvers._sizes import LARGEST_FACTORED
 
@@ -40,9 +40,8 @@ class Rows:
     @property
     def empty(self) -> Array:
         """Whether some row's own bounds leave no value."""
-        return jnp.any(
-            (self.lower > self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf)
-        )
+        out_of_reach = (self.lower == jnp.inf) | (self.upper == -jnp.inf)
+        return jnp.any((self.lower > self.upper) | out_of_reach)
 
     def typed(self, w: Array) -> Array:
         return functools.reduce(lambda w, f: f.function.typed(w), self.functions, w)
@@ -82,7 +81,11 @@ class Rows:
 
 
 def posed_rows(
-    blocks: Sequence[Block], smooth: Callable[[Traced], Smooth], first: Domain, shape: Any, w: Array
+    blocks: Sequence[RowBlock],
+    smooth: Callable[[Traced], Smooth],
+    first: Domain,
+    shape: Any,
+    w: Array,
 ) -> Rows:
     """The rows of these blocks, in the units that a typical point `w` shows.
 
@@ -98,9 +101,8 @@ def posed_rows(
     linear = ordered[: len(ordered) - len(functions)]
     parts = [_as_matrix(block.fun, first, shape, w, sparse) for block in linear]
     matrices = [A for A, _ in parts]
-    offset = join(
-        [*(taken for _, taken in parts), jnp.zeros_like(lower)[sum(map(len, matrices)) :]]
-    )
+    offset = join([w[:0], *(taken for _, taken in parts)])
+    offset = jnp.pad(offset, (0, len(lower) - len(offset)))  # A function has none.
     if any(isinstance(A, Sparse) for A in matrices):
         matrix: Matrix = stacked(matrices)
     else:
@@ -114,14 +116,14 @@ def posed_rows(
     return Rows(matrix, functions, raw.lower / unit, raw.upper / unit, offset / unit, unit)
 
 
-def by_block(blocks: Sequence[Block], values: Array) -> list[Array]:
+def by_block(blocks: Sequence[RowBlock], values: Array) -> list[Array]:
     """A value for each row, as an array for each block."""
     order = _matrices_first(blocks)
     arrays = split(values, tuple(blocks[i].shape for i in order)) if blocks else []
     return [arrays[order.index(i)] for i in range(len(blocks))]
 
 
-def _matrices_first(blocks: Sequence[Block]) -> list[int]:
+def _matrices_first(blocks: Sequence[RowBlock]) -> list[int]:
     return sorted(range(len(blocks)), key=lambda i: isinstance(blocks[i].fun, Traced))
 
 
@@ -146,6 +148,5 @@ def _without_constant(domain: Domain, shape: Any, row: Array) -> tuple[Array, Ar
     most = jnp.max(entries, domain.axes, keepdims=True)
     summed = domain.sum(jnp.ones_like(entries)) > 0  # A box has no sum to take it up.
     constant = jnp.where(summed, jnp.clip(0, least, most), 0)
-    return (row.reshape(shape) - constant).reshape(math.prod(shape)), jnp.sum(
-        constant * domain.total
-    )
+    shifted = row.reshape(shape) - constant
+    return shifted.reshape(math.prod(shape)), jnp.sum(constant * domain.total)

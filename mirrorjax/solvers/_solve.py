@@ -21,7 +21,7 @@ from mirrorjax._sets import split
 from mirrorjax.solvers import _verdict as verdict
 from mirrorjax.solvers._convexity import is_convex, rows_bend_across_domain
 from mirrorjax.solvers._implicit import as_optimum
-from mirrorjax.solvers._methods import Method
+from mirrorjax.solvers._methods import SolverMethod
 from mirrorjax.solvers._objectives import DenseQuadratic, Smooth
 from mirrorjax.solvers._plan import Stage, plan
 from mirrorjax.solvers._points import ROW_ULPS, probe
@@ -109,7 +109,7 @@ def _unless_converged(
 
 
 @functools.cache
-def _compiled(method: Method) -> Callable[[Problem, Result], Result]:
+def _compiled(method: SolverMethod) -> Callable[[Problem, Result], Result]:
     return program(lambda problem, result: method(problem, result, _Reporter(None)))
 
 

@@ -52,9 +52,8 @@ def updated(problem: Problem, result: Result, point: Point, steps: Array | int =
     """The result after so many more steps have led to this point."""
     best = select(improves(problem, result.best, point), point, result.best)
     unbounded = best.feasible & (point.value < result.best.value) & out_of_sight(problem, point.w)
-    return result._replace(
-        best=best, steps=result.steps + steps, unbounded=result.unbounded | unbounded
-    )
+    unbounded |= result.unbounded
+    return result._replace(best=best, steps=result.steps + steps, unbounded=unbounded)
 
 
 def out_of_sight(problem: Problem, w: Array) -> Array | bool:
@@ -89,9 +88,8 @@ def meets_goal(problem: Problem, result: Result) -> Array:
 
 def can_go_on(problem: Problem, result: Result) -> Array:
     """Whether there are steps left, and a problem to spend them on."""
-    hopeless = (
-        jnp.isnan(result.best.gap + goal(problem, result)) | result.infeasible | result.unbounded
-    )
+    undefined = jnp.isnan(result.best.gap + goal(problem, result))
+    hopeless = undefined | result.infeasible | result.unbounded
     return (result.steps < problem.max_steps) & ~hopeless
 
 
@@ -110,9 +108,8 @@ def has_converged(problem: Problem, result: Result) -> Array:
     spent = result.steps >= problem.max_steps
     error = jnp.where(spent, result.best.gap, result.best.kkt_error)
     met = _nearly_meets_goal(problem, result, error)
-    if (
-        needs_curvature(problem) or problem.is_game
-    ):  # A game's method also looks for negative curvature.
+    # A game must come to rest too, since only there is it tested for negative curvature.
+    if needs_curvature(problem) or problem.is_game:
         met &= spent
     return met | result.certified
 

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import mirrorjax as mj
 from mirrorjax import links, scqp
 from mirrorjax._plumbing import fused
+from mirrorjax._sets import resolve_domain
 from mirrorjax.links import _kernels
 from tests import reference
 from tests.accelerator import as_on_gpu, lowered, nested_waits, waits
@@ -153,6 +154,23 @@ def test_the_least_entry_is_found_by_reductions_that_commute():
     assert as_on_gpu(fused.least, x) == jax.jit(fused.least)(x) == (1, 1)
     # JAX's argmin breaks a tie by position, whichever entry comes first.
     assert "@argmin" in lowered(fused.least, x)
+
+
+def test_sorting_finds_the_price_that_bisection_does(rng):
+    """Prices tie, some weights are fixed, and the caps of some fill the total exactly."""
+    g = np.float32(rng.integers(-3, 4, (200, 9)))
+    upper = np.float32(rng.integers(0, 4, (200, 9)) / 8)
+    upper[:, 0] = np.maximum(9 / 8 - upper[:, 1:].sum(1), 0)  # More than a single point
+
+    @jax.jit  # Not `as_on_gpu`: XLA for a CPU aborts on the cumulative sum that CUDA gets.
+    def prices(g, upper):
+        domain = resolve_domain(mj.Simplex(upper=upper), g.shape, (1,), g.dtype)
+        return domain._by_sorting(g), domain._by_bisection(g)
+
+    found, expected = jax.device_get(prices(g, upper))
+    assert (found == expected).all()
+    assert (np.sum(upper * (g < found), 1) < 1).all()
+    assert (np.sum(upper * (g <= found), 1) >= 1).all()
 
 
 @pytest.mark.slow

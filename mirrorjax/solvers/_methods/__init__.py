@@ -11,4 +11,4 @@ from mirrorjax.solvers._problem import Problem
 from mirrorjax.solvers._verdict import Result
 
 Report = Callable[[Result, Any], None]  # With whether the result is worth telling.
-Method = Callable[[Problem, Result, Report], Result]
+SolverMethod = Callable[[Problem, Result, Report], Result]

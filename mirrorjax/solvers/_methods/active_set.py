@@ -124,10 +124,8 @@ def _price(task: _Task, face: Face, held: _Held | None) -> _Prices:
     level = (product + objective.c)[jnp.min(face.slots)]
     reduced = product + objective.c - level
     # A free weight is taken to be at the bound where it would add the most to the gap.
-    w = jnp.where(
-        held.free, jnp.where(reduced < 0, domain.lower, domain.lower + domain.width), held.w
-    )
-    shares = domain.complementarity(w, reduced)
+    worst = jnp.where(reduced < 0, domain.lower, domain.lower + domain.width)
+    shares = domain.complementarity(jnp.where(held.free, worst, held.w), reduced)
     _, best = least(jnp.where(shares > 0, -abs(reduced), 0))
     return _Prices(best, product, level, reduce_together([shares])[0])
 

@@ -56,11 +56,10 @@ def block_pivoting(problem: Problem, result: Result, report: Report) -> Result:
     def reduced_gradient(w: Array, y: Array, free: Array) -> tuple[Array, Array]:
         """The Lagrangian's, less its mean over the free weights; and its rounding error."""
         terms = objective.matvec(w), objective.c, dot(y, A)
-        on_face = [
-            jnp.where(free, x, 0) for x in (jnp.ones_like(w), sum(terms), sum(map(abs, terms)))
-        ]
-        count, level, size = reduce_together(on_face)
-        return sum(terms) - ratio(level, count), _NOISE * problem.eps * ratio(size, count)
+        g = sum(terms)
+        summands = jnp.ones_like(w), g, sum(map(abs, terms))
+        count, level, size = reduce_together([jnp.where(free, x, 0) for x in summands])
+        return g - ratio(level, count), _NOISE * problem.eps * ratio(size, count)
 
     def on_face(old: _Round) -> tuple[Array, Array]:
         """Newton's step, by the Schur complement of the sum and the active rows."""
@@ -69,13 +68,12 @@ def block_pivoting(problem: Problem, result: Result, report: Report) -> Result:
         Z = solve_principal(definite, old.free, jnp.vstack([-g, E]))
         (products,) = reduce_together([Z[:, None] * E[None]], axes=(2,))
         miss = join([domain.sum(old.w) - domain.total, dot(A, old.w) - rows.bound(old.side)])
-        ridge = (
-            _RIDGE
-            * problem.eps
-            * (jnp.diagonal(products[1:]) + products[1, 0] * jnp.max(E * E, 1) / len(g))
-        )
+        schur = products[1:]
+        # The second term is for a row that has no free weight.
+        diagonal = jnp.diagonal(schur) + schur[0, 0] * jnp.max(E * E, 1) / len(g)
+        schur += jnp.diag(_RIDGE * problem.eps * diagonal)
         active = jnp.append(True, old.side != 0)
-        (dy,) = solve_principal(products[1:] + jnp.diag(ridge), active, (products[0] + miss)[None])
+        (dy,) = solve_principal(schur, active, (products[0] + miss)[None])
         return old.w + Z[0] - jnp.sum(dy[:, None] * Z[1:], 0), old.y + dy[1:]
 
     def round_(old: _Round) -> _Round:
@@ -96,11 +94,10 @@ def block_pivoting(problem: Problem, result: Result, report: Report) -> Result:
         settled = jnp.where(changes > 0, 0, old.settled + 1)
         steps = old.steps + (old.settled == 0).astype(jnp.int32)
         going = jnp.where(changes > 0, steps < limit, (flaws > 0) & (settled <= _REFINEMENTS))
+        going &= jnp.isfinite(noise)
         # On a face with too few free weights the multipliers are huge, and no use on the next.
         y = jnp.where(changes > 0, 0, y)
-        return _Round(
-            domain.clip(w), y, old.free ^ wrong, side, settled, steps, going & jnp.isfinite(noise)
-        )
+        return _Round(domain.clip(w), y, old.free ^ wrong, side, settled, steps, going)
 
     w = result.best.w
     side = equality.astype(w.dtype)

@@ -58,9 +58,8 @@ def least_curvature(magnitude: Array) -> Array:
 def widened(face: Face, capacity: int, n: int) -> Face:
     """The same face, with more slots."""
     more = (0, capacity - len(face.slots))
-    return Face(
-        jnp.pad(face.slots, more, constant_values=n), jnp.pad(face.x, more), jnp.pad(face.Z, more)
-    )
+    slots = jnp.pad(face.slots, more, constant_values=n)
+    return Face(slots, jnp.pad(face.x, more), jnp.pad(face.Z, more))
 
 
 def joined(Z: Array, column: Array, slot: Array) -> Array:

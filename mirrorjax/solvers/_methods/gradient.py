@@ -19,7 +19,7 @@ from mirrorjax._sets import Standard, each_part, thresholded
 from mirrorjax.geometry.internal import Setup
 from mirrorjax.optimizers.internal import barzilai_borwein as bb
 from mirrorjax.solvers._methods import Report
-from mirrorjax.solvers._points import Point, evaluate, secant
+from mirrorjax.solvers._points import Point, evaluate, segment
 from mirrorjax.solvers._problem import Problem, for_any_loss
 from mirrorjax.solvers._verdict import SMALL_ERROR, Result, can_go_on, meets_goal, updated
 
@@ -85,7 +85,7 @@ def _next_weights(problem: Problem, state: _State) -> Array:
 
 @for_any_loss
 def _after_step(problem: Problem, old: _State, point: Point, window: int) -> _State:
-    line = secant(problem, old.iterate, point)
+    line = segment(problem, old.iterate, point)
     finite = jnp.isfinite(point.gap)
     accepted = finite & bb.acceptable(line.rise, line.slope, old.allowance)
     line, accepted = computed_once((line, accepted))

@@ -144,9 +144,10 @@ def _newton_step(problem: Problem, state: _State) -> tuple[Step, Memory, Array, 
     """The step, its crossover, and whether that is worth evaluating."""
     n = len(problem.centre)
     m = len(problem.rows)
-    at_hand = type(problem.objective) is DenseQuadratic
     # Conjugate gradients need a symmetric system, and pay only if they spare forming the Hessian.
-    if n + m > LARGEST_FACTORED or not (n <= ALWAYS_FACTORED or m or problem.is_game or at_hand):
+    at_hand = type(problem.objective) is DenseQuadratic
+    worth_factoring = n <= ALWAYS_FACTORED or m > 0 or problem.is_game or at_hand
+    if n + m > LARGEST_FACTORED or not worth_factoring:
         return _step_with_loss(problem, state, None)
     H = factored.hessian(problem.objective, state.iterate.point.w)
     return _step_without_loss(problem, state, H)
@@ -161,7 +162,7 @@ def _step(problem: Problem, state: _State, H: Array | None) -> tuple[Step, Memor
     mu = jnp.clip((1 - state.length) ** 2, *_CENTRING) * mean
     mu = computed_once(jnp.maximum(mu, jnp.minimum(mean, ratio(_LEAD * unfinished, count))))
 
-    system = interior_step.newton_system(problem, at, mu, best.feasible)
+    system = interior_step.linearized(problem, at, mu, best.feasible)
     if H is None:
         direction, memory = _iterated(problem, system, state.memory, state.going)
     else:
@@ -181,9 +182,8 @@ def _iterated(
     size = len(system.gradient)
     if size > LARGEST_FACTORED:
         jacobi = memory.hard ^ bool(len(problem.rows))
-        direction, slow = iterative.solve(
-            problem, system, jacobi, jnp.where(wanted, _ITERATIONS, 0)
-        )
+        limit = jnp.where(wanted, _ITERATIONS, 0)
+        direction, slow = iterative.solve(problem, system, jacobi, limit)
         return direction, memory._replace(hard=memory.hard ^ slow)
 
     limit = jnp.where(wanted & ~memory.hard, min(size // 2, _ITERATIONS), 0)
@@ -191,9 +191,8 @@ def _iterated(
     memory = memory._replace(hard=memory.hard | slow)
 
     def by_factoring() -> tuple[Direction, Memory]:
-        return factored.solve(
-            problem, system, memory, factored.hessian(problem.objective, system.w)
-        )
+        H = factored.hessian(problem.objective, system.w)
+        return factored.solve(problem, system, memory, H)
 
     return where_needed(wanted & memory.hard, by_factoring, (direction, memory))
 
@@ -274,9 +273,8 @@ def _model_bound(problem: Problem, best: Point, point: Point, step: Step) -> Arr
     bound = verdict.model_bound(problem.domain, point.w, g, d, step.direction.Hd)
     if len(rows):
         lagrangian = point.value + dot(y, point.rows - rows.bound(y))
-        bound += (
-            jnp.maximum(best.value - lagrangian, 0) + jnp.linalg.norm(y * point.row_rounding) / 2
-        )
+        rounding = jnp.linalg.norm(y * point.row_rounding) / 2
+        bound += jnp.maximum(best.value - lagrangian, 0) + rounding
     return jnp.where(best.feasible, bound, jnp.inf)
 
 

@@ -14,7 +14,7 @@ from mirrorjax.solvers._convexity import rows_bend_along_step
 from mirrorjax.solvers._methods.barrier import Barrier, Iterate
 from mirrorjax.solvers._methods.newton_system import Direction, System
 from mirrorjax.solvers._noise import centred
-from mirrorjax.solvers._points import ULPS, Point, evaluate, secant, tie
+from mirrorjax.solvers._points import ULPS, Point, evaluate, segment, tie
 from mirrorjax.solvers._problem import Problem, for_any_loss
 
 _TO_BOUNDARY = 0.99  # How much of the way to a bound a step may go.
@@ -42,8 +42,8 @@ class Trial(NamedTuple):
     going: Array
 
 
-def newton_system(problem: Problem, at: Iterate, mu: Array, feasible: Array) -> System:
-    """`feasible` is whether any point so far has met the rows."""
+def linearized(problem: Problem, at: Iterate, mu: Array, feasible: Array) -> System:
+    """Newton's equations here. `feasible` is whether any point so far has met the rows."""
     barrier = Barrier.of(problem)
     point = at.point
     g = point.gradient / at.unit
@@ -128,7 +128,7 @@ def _tested(problem: Problem, at: Iterate, step: Step, length: Array, point: Poi
     barrier = Barrier.of(problem)
     old = at.point
     direction = step.direction
-    line = secant(problem, old, point)
+    line = segment(problem, old, point)
     if problem.is_game:  # It has no function that falls, so Newton's model must be about right.
         room = jnp.minimum(problem.domain.margin(point.w), problem.size(point.w))
         error = centred(problem, point.gradient - old.gradient - length * direction.Hd, room)

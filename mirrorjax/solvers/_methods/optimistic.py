@@ -24,7 +24,7 @@ from mirrorjax.solvers import _verdict as verdict
 from mirrorjax.solvers._methods import Report
 from mirrorjax.solvers._noise import centred, with_noise
 from mirrorjax.solvers._objectives import Saddle
-from mirrorjax.solvers._points import Point, evaluate, secant
+from mirrorjax.solvers._points import Point, evaluate, segment
 from mirrorjax.solvers._problem import Problem, for_any_loss
 from mirrorjax.solvers._verdict import Result
 
@@ -157,7 +157,7 @@ def _after_stride(problem: Problem, old: _State, point: Point, steps: Array) -> 
     result = verdict.updated(problem, old.result, point)
     return result._replace(
         steps=steps,
-        nonconvex=result.nonconvex | secant(problem, old.last, point).concave,
+        nonconvex=result.nonconvex | segment(problem, old.last, point).concave,
         unbounded=result.unbounded | verdict.out_of_sight(problem, point.w),
     )
 

@@ -18,7 +18,7 @@ from mirrorjax._plumbing.stepping import program, repeat
 from mirrorjax._sets import Bounded
 from mirrorjax.solvers._points import evaluate
 from mirrorjax.solvers._problem import Problem, Scale
-from mirrorjax.solvers._survey import scale_of
+from mirrorjax.solvers._start import scale_of
 from mirrorjax.solvers._verdict import Result, asked, attainable
 
 _MOVES = 32  # These count as one step, after which the gap is looked at.
@@ -42,7 +42,7 @@ class _State(NamedTuple):
 
 @program
 def pairwise(problem: Problem) -> tuple[Scale, Result]:
-    """It opens a plan in the place of a survey, which would cost as much as all its steps.
+    """It opens a plan in the place of `first_points`, which would cost as much as all its steps.
 
     By convexity, the tangent's rise to the centre is at most the gap there. It stands in for that.
     """
@@ -80,10 +80,9 @@ def pairwise(problem: Problem) -> tuple[Scale, Result]:
         position = counted_loop(lambda _: old.going, move, old.position, _MOVES)
         w, g, level = position
         reduced = g - domain.multiplier(g)
+        shares = domain.complementarity(w, reduced)
         terms = abs(w) * (abs(g + level - c) + abs(c))
-        gap, reference, size = reduce_together(
-            [domain.complementarity(w, reduced), reduced * (problem.centre - w), terms]
-        )
+        gap, reference, size = reduce_together([shares, reduced * (problem.centre - w), terms])
         steps = old.steps + 1
         least_gap = jnp.minimum(old.least_gap, gap)
         # Half the goal, since the running gradient has drifted a little from the true one.
@@ -91,10 +90,9 @@ def pairwise(problem: Problem) -> tuple[Scale, Result]:
         enough = jnp.maximum(attainable(asked(problem, reference), rounding) / 2, 2 * rounding)
         window_ends = steps % window == 0
         slow = window_ends & (_WINDOW_GAIN * least_gap > old.milestone)
+        milestone = jnp.where(window_ends, least_gap, old.milestone)
         going = (steps < problem.max_steps) & (gap > enough) & ~slow
-        return _State(
-            position, steps, least_gap, jnp.where(window_ends, least_gap, old.milestone), going
-        )
+        return _State(position, steps, least_gap, milestone, going)
 
     if isinstance(domain, Bounded):
         w, _ = domain.vertex(diagonal * domain.width / 2 + c)
