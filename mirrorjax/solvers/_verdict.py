@@ -186,10 +186,12 @@ def proves_conflict(problem: Problem, point: Point, y: Array, d: Array, curvatur
     noise = problem.eps**_CANCELLED * (abs(y) @ magnitudes(J))
     least = dot(y, point.rows - rows.bound(y))
     if problem.is_open and rows.functions:
-        Hd = rows.hessian(point.w, y)(d)
+        hessian = rows.hessian(point.w, y)
+        Hd = hessian(d)
         share = ratio(curvature / size, dot(d, Hd))
         slope += share * Hd
-        noise += problem.eps**_CANCELLED * abs(share * Hd)
+        # A slope that is 0 at its row's minimum is only as exact as the weights are.
+        noise += problem.eps**_CANCELLED * (abs(share * Hd) + abs(hessian(problem.size(point.w))))
         least -= _MODEL_ERROR * share * (curvature / size) / 2
     least -= largest_fall(problem.domain, point.w, slope, noise)
     return least > 2 * ROW_ULPS * dot(abs(y), point.row_rounding)

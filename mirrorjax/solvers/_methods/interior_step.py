@@ -47,9 +47,6 @@ def linearized(problem: Problem, at: Iterate, mu: Array, feasible: Array) -> Sys
     barrier = Barrier.of(problem)
     point = at.point
     g = point.gradient / at.unit
-    # Until then the objective must not lead so far that rounding would hide their miss. This
-    # curvature keeps it from moving a weight by more than its first radius in a step.
-    damping = jnp.where(feasible, 0, jnp.max(abs(g)) / problem.domain.radius(problem.centre))
     # Redundant rows turn a rounding error in their miss into multipliers that cancel. Those would
     # drown the gradient once it is small, so they are then found afresh.
     miss = point.rows - at.s
@@ -57,7 +54,7 @@ def linearized(problem: Problem, at: Iterate, mu: Array, feasible: Array) -> Sys
     return System(
         w=point.w,
         gradient=join([g, 0 * at.s]) - barrier.summed(barrier.signs * mu / at.t),
-        diagonal=join([damping, 0 * at.s]) + barrier.summed(at.z / at.t),
+        diagonal=join([_damping(problem, at, feasible), 0 * at.s]) + barrier.summed(at.z / at.t),
         free=barrier.free,
         miss=jnp.where(abs(miss) > point.row_rounding, miss, 0),
         y=jnp.where(inflated, 0, at.y),
@@ -67,6 +64,21 @@ def linearized(problem: Problem, at: Iterate, mu: Array, feasible: Array) -> Sys
         unit=at.unit,
         mu=mu,
     )
+
+
+def _damping(problem: Problem, at: Iterate, feasible: Array) -> Array:
+    """Levenberg and Marquardt's added curvature, for the weights that no bound may stop.
+
+    Until the rows are met, it lets the objective move a weight by only its first radius. Further
+    out, rounding would hide their miss.
+    """
+    point = at.point
+    if not problem.is_open:
+        return jnp.zeros_like(point.w)
+    radius = problem.domain.radius(point.w)
+    far = point.gap / radius / (_FARTHEST * radius)
+    near = jnp.max(abs(point.gradient)) / problem.domain.radius(problem.centre)
+    return jnp.where(feasible, far, near) / at.unit
 
 
 def within_bounds(problem: Problem, at: Iterate, system: System, direction: Direction) -> Step:
