@@ -159,16 +159,17 @@ def _allowed_error(problem: Problem, result: Result) -> Array:
     return precision.accuracy * abs(value) + floor
 
 
-def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> Array:
+def model_bound(domain: Feasible, w: Array, g: Array, d: Array, Hd: Array) -> tuple[Array, Array]:
     """How far the quadratic model at a point can fall, given any step d and the Hessian's product.
 
-    It is the model's tangent at w + d, minimized over the domain. At d = 0 that is the gap. With
-    Newton's d it is about the decrement, and noise along stiff directions has left the gradient.
+    It is the model's tangent at w + d, minimized over the domain, as a term for the curvature and
+    one for the slope. At d = 0 their sum is the gap. With Newton's d it is about the decrement, and
+    noise along stiff directions has left the gradient.
     """
     domain = domain.around(w)
     reduced = g + Hd - domain.multiplier(g + Hd)
     curvature, gap = reduce_together([d * Hd, domain.complementarity(w, reduced)])
-    return _MODEL_ERROR * abs(curvature) / 2 + gap
+    return _MODEL_ERROR * abs(curvature) / 2, gap
 
 
 def proves_conflict(problem: Problem, point: Point, y: Array, d: Array, curvature: Array) -> Array:

@@ -45,6 +45,7 @@ _LAG = 10  # A crossover whose gap is this many times the iterate's has guessed 
 _PROGRESS = 0.7  # A step must cut the KKT error or Σ t·z to this share, or lower the value.
 _NEGLIGIBLE = 0.01  # The share of a quantity that is not worth another step.
 _PATIENCE = 3, 12  # Steps in a row without progress that end it, near rounding error and far off.
+_LOOSE = 100  # Bounds that leave this many times the weights' size stand for none.
 _MOST_STEPS = 500  # A convex problem takes far fewer. Another may never come to rest.
 _ITERATIONS = 300  # Of conjugate gradients, for one step.
 _STRIDE = 4  # Steps that an accelerator takes before it asks whether to go on.
@@ -56,6 +57,7 @@ class _Progress(NamedTuple):
     least_error: Array  # Of the iterates' KKT errors,
     least_mean: Array  # and of their means of t·z.
     bound: Array  # The least `model_bound` since a step last led to a better point.
+    slope_term: Array  # Of the last one.
 
 
 class _State(NamedTuple):
@@ -134,7 +136,7 @@ def _begin(
         memory=Memory.of(problem),
         length=jnp.full_like(mean, _FIRST_LENGTH),
         decrement=point.gap / outside.unit,
-        progress=_Progress(jnp.int32(0), jnp.int32(0), inf, inf, inf),
+        progress=_Progress(jnp.int32(0), jnp.int32(0), inf, inf, inf, inf),
         resting=going & (trial.length == 0),
         going=going & (trial.length > 0),
     )
@@ -250,7 +252,10 @@ def _progress(
     moving = (trial.length > _NEGLIGIBLE) | (best.feasible & better)
     gained = jnp.where(far, moving, better | closer)
 
-    bound = _model_bound(problem, best, state.iterate.point, step)
+    bound, slope_term = _model_bound(problem, best, state.iterate.point, step)
+    # Far bounds magnify a slope as small as rounding error, which can cancel in one step by luck.
+    loose = problem.mass(best.w) > _LOOSE * jnp.sum(problem.size(best.w))
+    bound += jnp.where(loose, jnp.maximum(slope_term, old.slope_term), slope_term)
     # A fall beyond the old bound refutes it, as can happen where the domain has no end.
     refuted = (better & point.feasible) | (fall > old.bound)
     return _Progress(
@@ -259,23 +264,24 @@ def _progress(
         least_error=jnp.where(far, jnp.inf, jnp.minimum(old.least_error, point.kkt_error)),
         least_mean=jnp.where(far, jnp.inf, jnp.minimum(old.least_mean, mean)),
         bound=jnp.where(refuted, bound, jnp.fmin(old.bound, bound)),
+        slope_term=slope_term,
     )
 
 
-def _model_bound(problem: Problem, best: Point, point: Point, step: Step) -> Array:
-    """On best.value − optimum. The model at a point gives one, whether or not that is feasible."""
+def _model_bound(problem: Problem, best: Point, point: Point, step: Step) -> tuple[Array, Array]:
+    """On best.value − optimum, in two terms. The point need not be feasible to give one."""
     if problem.is_game:
-        return best.gap
+        return best.gap, jnp.zeros_like(best.gap)
     rows = problem.rows
     y = rows.signed(step.y)
     g = point.gradient + y @ rows.jacobian(point.w)
     d = step.direction.d[: len(g)]
-    bound = verdict.model_bound(problem.domain, point.w, g, d, step.direction.Hd)
+    bound, slope_term = verdict.model_bound(problem.domain, point.w, g, d, step.direction.Hd)
     if len(rows):
         lagrangian = point.value + dot(y, point.rows - rows.bound(y))
         rounding = jnp.linalg.norm(y * point.row_rounding) / 2
         bound += jnp.maximum(best.value - lagrangian, 0) + rounding
-    return jnp.where(best.feasible, bound, jnp.inf)
+    return jnp.where(best.feasible, bound, jnp.inf), slope_term
 
 
 @program
