@@ -37,8 +37,8 @@ def least_times(names, rounds):
 
 
 def first_answers(quick):
-    """40 weights in float64, the least of five processes."""
-    times = least_times([UNIT, "cvxpy_qp"], 1) if quick else least_times(CALLS, 5)
+    """40 weights in float64, the least of three processes."""
+    times = least_times([UNIT, "cvxpy_qp"], 1) if quick else least_times(CALLS, 3)
     for name, seconds in times.items():
         (call, target), units = CALLS[name], f"{seconds / times[UNIT]:.2g}"
         yield {"call": call, "time": duration(seconds), "in jaxopt's": units, "target": target}
@@ -48,7 +48,7 @@ def costly_loss(quick):
     """What a 12-layer network adds to the mixture's time. The target is 1.5."""
     ways = ["eager"] if quick else ["eager", "jit"]
     names = [f"{way}_{loss}" for way in ways for loss in ("minimize", "network")]
-    times = least_times([*names, "network_derivatives"], 1 if quick else 5)
+    times = least_times([*names, "network_derivatives"], 1 if quick else 3)
     for way in ways:
         added = times[f"{way}_network"] - times[f"{way}_minimize"]
         share = f"{added / times['network_derivatives']:.2g}"
