@@ -68,7 +68,8 @@ def backtest(quick):
     """250 rebalances of 100 assets, one at a time. The errors are the worst, against DAQP."""
     count = 2 if quick else 250
     data = backtests.periods(count)
-    runs = {name: make(data) for name, make in backtests.RUNS.items()}
+    names = ["mirrorjax", "daqp_direct", "cvxpy_osqp"] if quick else backtests.RUNS
+    runs = {name: backtests.RUNS[name](data) for name in names}
     reference, times = runs["daqp_direct"](), race(runs, seconds=0)
     for name, run in runs.items():
         excess, miss = backtests.errors(data, run(), reference)

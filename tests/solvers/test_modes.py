@@ -45,10 +45,6 @@ def test_eager(name, dtype):
     assert_close(KINDS[name].ours(**data_of(name, dtype)), expected(name), dtype)
 
 
-def test_jit(name, dtype):
-    assert_close(jax.jit(KINDS[name].ours)(**data_of(name, dtype)), expected(name), dtype)
-
-
 def test_vmap(name, dtype):
     """Each instance changes one argument."""
     data, directions = data_of(name, dtype), directions_of(name, dtype)
@@ -58,9 +54,10 @@ def test_vmap(name, dtype):
     assert_close(jax.vmap(KINDS[name].ours)(**batch), wanted, dtype)
 
 
-def test_jvp(name, dtype):
+def test_jit_and_jvp(name, dtype):
     data, directions = data_of(name, dtype), directions_of(name, dtype)
-    _, found = jax.jvp(jax.jit(lambda data: KINDS[name].ours(**data)), (data,), (directions,))
+    value, found = jax.jvp(jax.jit(lambda data: KINDS[name].ours(**data)), (data,), (directions,))
+    assert_close(value, expected(name), dtype)
     assert_close(found, sum(slope(name, argument) for argument in data), dtype, SLOPE_ACCURACY)
 
 

@@ -32,6 +32,22 @@ def test_it_converges_to_the_optimum_or_stalls_at_a_kink(name, dtype, loose_prom
         assert pitfalls.faults(outcome) <= allowed, seed
 
 
+@pytest.mark.parametrize(
+    ("precision", "domain", "seeds"),
+    [
+        (np.float64, "box", [3_002_431, 3_002_435, 3_002_451, 3_002_499]),
+        (np.float32, "short", [3_002_248, 3_002_304]),
+    ],
+)
+def test_an_unbounded_domain_leads_to_the_optimum_or_to_a_proof(precision, domain, seeds):
+    """An undamped step goes so far out in these that rounding hides whether the rows are met."""
+    from bench.helpers import constrained
+
+    for seed in seeds:
+        case = constrained.draw(seed, 20, precision, domain)
+        assert not constrained.faults(case, case.solve()), (seed, case.name)
+
+
 def test_the_best_position_within_a_ball_from_no_position():
     ball = mj.Constraint(lambda w: w @ w, upper=0.02)
     found = mj.minimize(

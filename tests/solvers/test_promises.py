@@ -45,6 +45,14 @@ def test_an_exact_fit_in_raw_units_is_not_called_converged_early(seed):
     assert audit.faults(case, case.solve()) <= {"unconverged"}
 
 
+@slow
+@pytest.mark.parametrize("seed", [3_008_842, 3_009_811])
+def test_a_distant_optimum_within_loose_bounds_is_not_called_converged_early(seed):
+    case = families.draw(seed, 12, np.dtype("float32"), True)
+    assert case.name == "loose bounds"
+    assert audit.faults(case, case.solve()) <= {"unconverged"}
+
+
 def test_the_default_is_as_good_as_float32_allows_from_a_very_bad_centre():
     for seed in range(20):
         rng = np.random.default_rng(seed)
