@@ -121,5 +121,6 @@ def test_only_a_cpu_takes_a_batch_one_instance_at_a_time():
         return set(re.findall(r"(?:cholesky|potrf).*?tensor<([\dx]+)xf32>", text))
 
     assert factored_shapes("cpu", 50, 20) == {"20x20", "1x1"}  # A face, and its sum's complement.
-    assert "50x20x20" in factored_shapes("tpu", 50, 20)
+    # An accelerator takes a quarter at a time, so that it can skip the instances that have ended.
+    assert "13x20x20" in factored_shapes("tpu", 50, 20)
     assert "64x1024x1024" in factored_shapes("tpu", 10_000, 1024)  # All would take 40 GB.
