@@ -44,6 +44,7 @@ nav:
       - solvers.md
       - optimizers.md
       - constraints.md
+      - calibration.md
       - games.md
       - entmax.md
       - jax.md

@@ -1,8 +1,6 @@
-"""Constrained solves and calibration, against CVXPY, DAQP, Clarabel and calibration packages."""
+"""Constrained solves, against CVXPY, DAQP and Clarabel."""
 
 import functools
-import subprocess
-import sys
 import time
 
 import clarabel
@@ -12,15 +10,17 @@ import numpy as np
 import scipy.sparse
 
 import mirrorjax as mj
-from bench.helpers import backtests, datasets, surveys
-from bench.helpers.timing import duration, first_times, race, run_sections, with_leads
+from bench.helpers import backtests, datasets
+from bench.helpers.timing import (
+    duration,
+    first_times,
+    in_a_new_process,
+    race,
+    run_sections,
+    with_leads,
+)
 
 ACCURACY = 1e-6  # That a run must have in its variances, and in its constraints.
-
-
-def in_a_new_process(module, *arguments):
-    command = sys.executable, "-m", module.__name__, *map(str, arguments)
-    return [float(x) for x in subprocess.check_output(command).split()]
 
 
 @jax.jit
@@ -121,34 +121,6 @@ def sparse_rows(quick):
         yield {"Q": name, "first call": duration(first)} | with_leads(race(calls, 0))
 
 
-def calibration(quick):
-    """200,000 weights to 30 moments. The miss is the largest, in standard deviations."""
-    n, pooling = 2000 if quick else 200_000, ["entropy_pooling_tnc", "entropy_pooling_lbfgs"]
-    X, target = surveys.survey(n)
-    peers = {0.0: ["empirical_calibration"], 1.0: ["empirical_calibration", *pooling], 2.0: []}
-    for q in [1.0] if quick else peers:
-        names = "mirrorjax", *["mirrorjax_from_jax_array"] * (q == 1), *peers[q]
-        calls = {name: getattr(surveys, name)(X, target, q) for name in names}
-        for name, seconds in race(calls, 0 if quick else 3).items():
-            yield {
-                "q": f"{q:g}",
-                "package": name,
-                "first call": duration(in_a_new_process(surveys, name, n, q)[0]),
-                "warm": duration(seconds),
-                "miss": f"{abs(calls[name]() @ X - target).max():.0e}",
-            }
-
-
-def million(quick):
-    """A million weights to 30 moments at q = 1, in a new process. The matrix has 229 MiB."""
-    first, second, memory = in_a_new_process(surveys, "mirrorjax", 2000 if quick else 10**6, 1)
-    yield {
-        "first call": duration(first),
-        "second call": duration(second),
-        "peak memory of the process": f"{memory:.0f} MiB",
-    }
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    run_sections(__doc__, [frontiers, backtest, changing_assets, sparse_rows, calibration, million])
+    run_sections(__doc__, [frontiers, backtest, changing_assets, sparse_rows])

@@ -1,12 +1,4 @@
-"""Calibration of a simulated survey to 30 moments, by several packages.
-
-As a script, this prints the wall times of two calls of the one that is named, and the peak memory.
-"""
-
-import re
-import sys
-import time
-from pathlib import Path
+"""Calibration of a simulated survey to 30 moments, by several packages."""
 
 import jax
 import numpy as np
@@ -28,13 +20,19 @@ def survey(n):
     return X, rng.uniform(-0.15, 0.15, MOMENTS)
 
 
-def mirrorjax(X, target, q, convert=np.asarray):
-    prior, rows = np.full(len(X), 1 / len(X)), mj.Constraint(convert(X.T), target, target)
+def calibrate(X, target, q, convert=np.asarray):
+    design, link = np.full(len(X), 1 / len(X)), mj.links.Tsallis(q)
+    rows = [mj.Constraint(convert(X.T), target, target), mj.Constraint(np.ones(len(X)), 1, 1)]
+    return lambda: np.asarray(mj.geometry.calibrate(design, rows, link))
+
+
+def calibrate_jax_array(X, target, q):
+    return calibrate(X, target, q, jax.device_put)
+
+
+def project(X, target, q):
+    prior, rows = np.full(len(X), 1 / len(X)), mj.Constraint(X.T, target, target)
     return lambda: np.asarray(mj.geometry.project(prior, mj.links.Tsallis(q), constraints=rows))
-
-
-def mirrorjax_from_jax_array(X, target, q):
-    return mirrorjax(X, target, q, jax.device_put)
 
 
 def empirical_calibration(X, target, q):
@@ -57,14 +55,3 @@ def entropy_pooling_tnc(X, target, q):
 
 def entropy_pooling_lbfgs(X, target, q):
     return _entropy_pooling(X, target, "L-BFGS-B")
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    call = globals()[sys.argv[1]](*survey(int(sys.argv[2])), float(sys.argv[3]))
-    for _ in range(2):
-        start = time.perf_counter()
-        call()
-        print(time.perf_counter() - start)
-    # Not getrusage, whose peak is inherited from the parent process. This needs Linux.
-    print(int(re.search("VmHWM:(.*)kB", Path("/proc/self/status").read_text())[1]) / 1024)

@@ -2,7 +2,11 @@
 
 import argparse
 import math
+import re
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import jax
 from tabulate import tabulate
@@ -35,6 +39,22 @@ def first_times(calls):
         jax.block_until_ready(call())
         times[name] = time.perf_counter() - start
     return times
+
+
+def in_a_new_process(module, *arguments):
+    """The numbers that this module prints as a script."""
+    command = sys.executable, "-m", module.__name__, *map(str, arguments)
+    return [float(x) for x in subprocess.check_output(command).split()]
+
+
+def print_cost(call):
+    """Prints the seconds that two calls take, and then the peak memory of the process in MiB."""
+    for _ in range(2):
+        start = time.perf_counter()
+        call()
+        print(time.perf_counter() - start)
+    # Not getrusage, whose peak is inherited from the parent process. This needs Linux.
+    print(int(re.search("VmHWM:(.*)kB", Path("/proc/self/status").read_text())[1]) / 1024)
 
 
 def duration(seconds):

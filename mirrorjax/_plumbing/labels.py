@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from mirrorjax._plumbing.inputs import as_array, is_pandas
+from mirrorjax._plumbing.sparse import Sparse
 
 Labels = Mapping[str, Sequence[Any]]  # The axes of some arguments, under the arguments' names.
 
@@ -62,10 +63,14 @@ def _check_pair(first: str, a: Any, second: str, b: Any) -> None:
 
 def common_labels(**axes: Sequence[Any]) -> Any:
     """The labels of several axes that run over the same weights, or None if there are no axes."""
-    named = _named(axes)
-    for first, second in itertools.combinations(named, 2):
+    check_agreement(**axes)
+    return min((axis for _, axis in _named(axes)), key=is_default, default=None)
+
+
+def check_agreement(**axes: Sequence[Any]) -> None:
+    """Raises if these axes, which run over the same weights, have them in different orders."""
+    for first, second in itertools.combinations(_named(axes), 2):
         _check_pair(*first, *second)
-    return min((axis for _, axis in named), key=is_default, default=None)
 
 
 def check_order(weights: Labels, data: Labels) -> None:
@@ -116,13 +121,15 @@ def aligned(
     return as_array(name, [x.get(label, default) for label in known])
 
 
-def aligned_columns(name: str, frame: Any, labels: Any, size: int) -> Any:
-    """A DataFrame as an array with a column for each weight, of zeros where it has none."""
-    matrix, places = as_array(name, frame), np.arange(frame.shape[1])
+def aligned_columns(name: str, A: Any, axes: Sequence[Any], labels: Any, size: int) -> Any:
+    """A matrix with these `axes`, with a column for each weight: of zeros where it has none."""
+    index, columns = axes
     # With a row for each weight it was not transposed, which the check of its shape will say.
-    upright = frame.shape[1] < size == len(frame) and (labels is None or labels.equals(frame.index))
-    if upright or (frame.shape[1] == size and (labels is None or labels.equals(frame.columns))):
-        return matrix
-    series = type(frame.columns.to_series())(places, frame.columns)
+    upright = len(columns) < size == len(index) and (labels is None or labels.equals(index))
+    if upright or (len(columns) == size and (labels is None or labels.equals(columns))):
+        return A
+    series = type(columns.to_series())(np.arange(len(columns)), columns)
     found = aligned(name, series, labels, size, -1)
-    return np.where(found >= 0, matrix[:, found], 0)
+    if isinstance(A, Sparse):
+        return Sparse.of(A.on_host().tocsc()[:, found].multiply(found >= 0))
+    return np.where(found >= 0, A[:, found], np.zeros((), A.dtype))

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from mirrorjax._plumbing import tables
 from mirrorjax._plumbing.inputs import as_array, is_pandas, none_as, unwrapped
 from mirrorjax._plumbing.labels import (
     aligned,
     aligned_columns,
     axes_of,
     axes_within,
-    common_labels,
+    check_agreement,
     is_labelled,
 )
 from mirrorjax._plumbing.sparse import Sparse
@@ -39,6 +40,7 @@ class Constraint:
         fun: A vector, a matrix with a row for each condition, or a JAX function of the weights.
             A matrix may be sparse. The labels of a dict, a Series or a DataFrame's columns are
             matched to those of the weights, and a weight that they lack has the coefficient 0.
+            A DataFrame whose columns are what the bounds name, such as dummies, needs no `.T`.
         lower: A number, or one for each row. None is no bound, also as an entry. A dict or a
             Series is matched to the index of a DataFrame, and a row that it lacks has no bound.
         upper: Likewise. Where it equals `lower`, the row is an equality.
@@ -54,37 +56,60 @@ class Constraint:
     upper: Bound | None = None
 
     def __post_init__(self) -> None:
-        fun: Any = self.fun
-        if hasattr(fun, "todense"):
-            vars(self)["fun"] = Sparse.of(fun)
-        elif isinstance(fun, list | tuple | np.ndarray):
-            vars(self)["fun"] = as_array("fun", fun)
+        bounds = {name: getattr(self, name) for name in UNBOUNDED}
+        fun, axes = _as_matrix(self.fun, bounds.values())
+        rows = axes[0] if len(axes) == 2 else None
+        count = np.shape(fun)[0] if len(np.shape(fun)) == 2 else None
         # These are checked against the weights' labels later, since the rows may be the weights.
-        unmatched = {name: _unmatched_labels(getattr(self, name), fun) for name in UNBOUNDED}
-        common_labels(**{name: axes[-1:] for name, axes in unmatched.items()})
-        vars(self)["_unmatched"] = unmatched
-        for name, unbounded in UNBOUNDED.items():
-            bound = getattr(self, name)
+        unmatched = {name: _unmatched_labels(x, rows, count) for name, x in bounds.items()}
+        check_agreement(**{name: axes[-1:] for name, axes in unmatched.items()})
+        vars(self).update(fun=fun, _axes=axes, _unmatched=unmatched)
+        for name, bound in bounds.items():
             if bound is None or isinstance(bound, int | float):
                 vars(self)[name] = unwrapped(bound)
                 continue
-            bound = none_as(unbounded, bound)
-            if is_labelled(bound) and np.ndim(fun) == 2:
-                index = fun.index if is_pandas(fun) else None
-                bound = aligned(name, bound, index, np.shape(fun)[0], unbounded, "rows")
+            bound = none_as(UNBOUNDED[name], bound)
+            if is_labelled(bound) and count is not None:
+                bound = aligned(name, bound, rows, count, UNBOUNDED[name], "rows")
             vars(self)[name] = as_array(name, bound)
 
 
 Constraints = Constraint | Sequence[Constraint] | Mapping[Any, Constraint]
 
 
-def _unmatched_labels(bound: Any, fun: Any) -> list[Any]:
+def _as_matrix(fun: Any, bounds: Iterable[Any]) -> tuple[Any, list[Any]]:
+    """`fun` in the form in which it is kept, and the labels along its axes."""
+    if is_pandas(fun) and fun.ndim == 2:
+        if any(_names_columns(bound, fun) for bound in bounds):
+            return tables.transposed("fun", fun), fun.axes[::-1]
+        return tables.as_sparse(fun) if tables.is_sparse(fun) else fun, fun.axes
+    if hasattr(fun, "todense"):
+        return Sparse.of(fun), []
+    if isinstance(fun, list | tuple | np.ndarray):
+        return as_array("fun", fun), []
+    return fun, axes_of(fun)
+
+
+def _names_columns(bound: Any, frame: Any) -> bool:
+    """Whether a bound can only be meant for the table's columns, as totals are for dummies."""
+    if not is_labelled(bound) or len(bound) == len(frame):
+        return False
+    named = list(bound.keys())
+    return frame.columns.isin(named).any() and not frame.index.isin(named).any()
+
+
+def _unmatched_labels(bound: Any, rows: Any, count: int | None) -> list[Any]:
     """Those of a bound that is read by position, and not matched to the rows of a matrix."""
-    if is_pandas(bound) and bound.ndim == 1 and np.ndim(fun) == 2:
-        partial = len(bound) != np.shape(fun)[0]
-        if partial or (is_pandas(fun) and bound.index.isin(fun.index).any()):
+    if is_pandas(bound) and bound.ndim == 1 and count is not None:
+        partial = len(bound) != count
+        if partial or (rows is not None and bound.index.isin(rows).any()):
             return []
     return axes_of(bound)
+
+
+def _axes(constraint: Constraint) -> list[Any]:
+    """The labels along the axes of its matrix. A transformation of JAX's drops them."""
+    return vars(constraint).get("_axes", [])
 
 
 def _flatten(constraint: Constraint) -> tuple[Any, None]:
@@ -160,28 +185,29 @@ def checked_blocks(
     size = math.prod(shape[a] for a in axes)
     labels = axis_labels[axes[0]] if axis_labels and len(axes) == 1 else None
     if labels is None:  # Then entries go by position, so all whole rows must agree on the order.
-        columns = {name: axes_of(x.fun)[-1:] for name, x in constraints.items()}
-        common_labels(**{name: x for name, x in columns.items() if x and len(x[0]) == size})
+        columns = {name: _axes(x)[-1:] for name, x in constraints.items()}
+        check_agreement(**{name: x for name, x in columns.items() if x and len(x[0]) == size})
     blocks = []
     for name, constraint in constraints.items():
         if callable(constraint.fun):
             fun = trace(constraint.fun, _one_array(f"{name}.fun"))
             values = fun.program.output.shape
         else:
-            fun = _checked_matrix(f"{name}.fun", constraint.fun, size, labels)
+            fun = _checked_matrix(f"{name}.fun", constraint, size, labels)
             values = (*batch, *fun.shape[:-1])
         lower, upper = (_checked_bound(name, constraint, side, values) for side in UNBOUNDED)
         blocks.append(RowBlock(fun, lower, upper, values))
     return tuple(blocks)
 
 
-def _checked_matrix(name: str, A: Any, size: int, labels: Any) -> Any:
+def _checked_matrix(name: str, constraint: Constraint, size: int, labels: Any) -> Any:
+    A: Any = constraint.fun
     if is_labelled(A):
         A = aligned(name, A, labels, size, 0.0)
-    elif is_pandas(A):
-        A = aligned_columns(name, A, labels, size)
     elif not isinstance(A, Sparse):
         A = as_array(name, A)
+    if len(_axes(constraint)) == 2:
+        A = aligned_columns(name, A, _axes(constraint), labels, size)
     if len(A.shape) not in (1, 2) or A.shape[-1] != size:
         remedy = "Transpose it." if A.shape[:1] == (size,) else "Use jax.vmap for a batch."
         raise ValueError(
@@ -208,7 +234,7 @@ def row_names(constraints: Mapping[str, Constraint], shapes: Sequence[Any]) -> l
     """A name for each row, given the shape of each constraint's values."""
     names = []
     for (name, constraint), shape in zip(constraints.items(), shapes, strict=True):
-        labels = [label for index in axes_of(constraint.fun)[:-1] for label in index.tolist()]
+        labels = [label for index in _axes(constraint)[:-1] for label in index.tolist()]
         for place in np.ndindex(*shape):
             row = labels[place[-1]] if labels else place[0] if len(place) == 1 else place
             names.append(f"row {row!r} of {name}" if place else f"the row of {name}")

@@ -1,5 +1,6 @@
 """The geometry that a link gives the simplex: projections, divergences, entropies, curvature."""
 
+from mirrorjax.geometry._calibration import calibrate
 from mirrorjax.geometry._curvature import (
     Curvature,
     curvature,
@@ -18,6 +19,7 @@ from mirrorjax.geometry._projection import project
 __all__ = [
     "Curvature",
     "bregman_divergence",
+    "calibrate",
     "curvature",
     "inverse_sqrt_schedule",
     "project",

@@ -1,6 +1,7 @@
 """The Bregman projection."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,10 +31,15 @@ from mirrorjax._sets import (
     opened,
     resolve_domain,
 )
-from mirrorjax.geometry._constrained import calibrated
+from mirrorjax.geometry._calibration import Projections, nearest
 from mirrorjax.geometry._step import Setup
 from mirrorjax.links import Link, Tsallis
 from mirrorjax.links.internal import MirrorMap, check_usable, is_euclidean
+
+_NO_ORIGIN = (
+    "link has no effect where the domain has no lower bound, and there the projection is "
+    "Euclidean. Give it one, as in mj.Box(lower=0), or leave out link."
+)
 
 
 def project(
@@ -54,7 +60,8 @@ def project(
         axis: Each slice along this axis, or these axes, is projected on its own.
             None projects the whole array.
         domain: Bounds and a total, as a `Simplex`, or a `Box`. None is the standard simplex.
-            Where a lower bound is missing no link has an origin, and the projection is Euclidean.
+            Where a lower bound is missing no link has an origin. The projection is then
+            Euclidean, and any other link draws a warning.
         constraints: Linear ones. A matrix holds for each slice, and a function sees all of `w`.
             If they cannot be met it raises, naming the rows in conflict, or gives NaN if traced.
 
@@ -70,6 +77,8 @@ def project(
     domain = domain and opened(by_position(domain, w.shape, labels))
     check_feasible(domain, w.shape, axes, working_dtype(w))
     euclidean = is_euclidean(link)
+    if not euclidean and lacks_lower_bound(domain):
+        warnings.warn(_NO_ORIGIN, stacklevel=2)
     if not euclidean and not is_traced((link, w, domain)):
         lower = 0 if domain is None else fields(domain, w.shape, axes, np, w.dtype)[0]
         negative = np.asarray(w) < np.minimum(lower, np.zeros((), w.dtype), dtype=w.dtype)
@@ -78,10 +87,9 @@ def project(
                 f"w has negative entries below the lower bound, which {link!r} cannot take. "
                 "Use Tsallis(0)."
             )
-    request = None if euclidean else link, w, domain, axes
     if (named := by_name(constraints)) and w.size != 0:
-        return nan_unless(usable, calibrated(*request, named, labels))
-    return nan_unless(usable, _project(*request))
+        return nan_unless(usable, nearest(Projections, link, w, domain, axes, named, labels))
+    return nan_unless(usable, _project(None if euclidean else link, w, domain, axes))
 
 
 @functools.partial(BoundedJit, static_argnames="axes")

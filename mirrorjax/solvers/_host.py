@@ -93,7 +93,7 @@ def _solved(request: Request) -> Solution | None:
     lowers = [lower, *totals]
     uppers = [upper, *totals]
     for block in request.blocks:
-        A = block.fun.toarray() if isinstance(block.fun, Sparse) else block.fun
+        A = block.fun.on_host().toarray() if isinstance(block.fun, Sparse) else block.fun
         matrices.append(np.reshape(A, (-1, n)))
         lowers.append(np.broadcast_to(block.lower, len(matrices[-1])))
         uppers.append(np.broadcast_to(block.upper, len(matrices[-1])))

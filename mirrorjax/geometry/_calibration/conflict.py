@@ -1,45 +1,47 @@
-"""The error for constraints that a projection cannot meet."""
+"""The error for constraints that cannot be met."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mirrorjax.geometry._dual_newton import Verdict
+from mirrorjax.geometry._calibration.families import Family
+from mirrorjax.geometry._calibration.termination import Status
 
 _LISTED = 10  # Rows in a message. A longer list is not worth a solve for each of its rows.
 
-_MESSAGES = {
-    Verdict.INVALID: (
-        "w or the constraints hold NaN or infinity, or w has no weight that the link can move. "
-        "Only a bound may be infinite."
-    ),
-    Verdict.NONLINEAR: (
-        "constraints must be linear to project onto them, and a function among them is not. "
-        "For a convex one, use mj.minimize."
-    ),
-}
-
 
 def message(
-    verdict: Verdict,
+    family: type[Family],
+    status: Status,
     blame: np.ndarray,
     names: Sequence[str],
     conflicts: Callable[[Sequence[int]], bool],
 ) -> str:
     """`conflicts` tells whether some of the rows have no solution by themselves."""
-    if verdict in _MESSAGES:
-        return _MESSAGES[verdict]
+    if status == Status.INVALID:
+        return (
+            f"{family.argument} or the constraints hold NaN or infinity, or {family.argument} has "
+            "no weight that the link can move. Only a bound may be infinite."
+        )
+    if status == Status.NONLINEAR:
+        return (
+            "constraints must be linear here, and a function among them is not. "
+            "For a convex one, use mj.minimize."
+        )
     rows = sorted(_fewest(np.argsort(-blame, kind="stable").tolist(), conflicts))
     listed = ", ".join(names[row] for row in rows[:_LISTED])
     listed += f" and {len(rows) - _LISTED} more rows" * (len(rows) > _LISTED)
     cause = f"{listed} conflict" if len(rows) > 1 else f"{listed} cannot be met"
     remedy = "Loosen or drop one of them" if len(rows) > 1 else "Loosen it"
-    if verdict == Verdict.UNSOLVED:
+    if status == Status.UNSOLVED:
         return (
             f"Found no weights that meet the constraints to rounding: it seems that {cause} on "
-            f"the domain, or only at its very edge. {remedy}, or use a link with a smaller q."
+            f"{family.bounds}, or only at its very edge. {remedy}, or use a link with a smaller q."
         )
-    return f"The constraints are infeasible: {cause} on the domain. {remedy}, or widen the domain."
+    return (
+        f"The constraints are infeasible: {cause} on {family.bounds}. "
+        f"{remedy}, or widen {family.bounds}."
+    )
 
 
 def _fewest(suspects: list[int], conflicts: Callable[[Sequence[int]], bool]) -> list[int]:

@@ -206,6 +206,34 @@ def test_many_weights_need_a_few_copies_of_the_matrix(rng):
 @pytest.mark.usefixtures("default_jax")
 def test_empirical_likelihood_holds_where_a_few_weights_are_a_thousand_times_the_rest():
     X, target = surveys.survey(100_000)
-    w = surveys.mirrorjax(X, target, 2.0)().astype(float)
+    w = surveys.project(X, target, 2.0)().astype(float)
     assert w.max() > 1000 * np.median(w)
     assert_allclose(w @ X, target, atol=2e-6)
+
+
+@pytest.mark.slow
+def test_a_game_s_equilibrium_is_found_though_the_set_has_no_interior(rng, dtype):
+    n = 30
+    B = rng.normal(size=(30, n, n)).astype(dtype)
+    games, uniform = B - B.swapaxes(1, 2), np.full(n, 1 / n, dtype)
+    solve = jax.vmap(
+        lambda A: project(uniform, links.Natural(), constraints=mj.Constraint(A, upper=0))
+    )
+    for A, w in zip(games.astype(float), np.asarray(solve(games), float), strict=True):
+        assert (A @ w).max() < 100 * np.finfo(dtype).eps
+        if dtype == np.float64:
+            exact = scipy.optimize.linprog(np.zeros(n), A, np.zeros(n), np.ones((1, n)), 1).x
+            assert_allclose(w, exact, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_rows_hold_to_rounding_though_the_link_s_origin_is_far_away(rows):
+    prior, A, b = rows
+    w = project(prior, links.Natural(), domain=mj.Simplex(-1000), constraints=equal(A, b))
+    assert_allclose(A @ w, b, atol=2e-14)
+
+
+def test_a_link_without_an_origin_draws_a_warning():
+    with pytest.warns(UserWarning, match="link has no effect.*Euclidean"):
+        w = project([-1.0, 2.0], links.Natural(), domain=mj.Box(upper=1))
+    assert w.tolist() == [-1, 1]
