@@ -1,4 +1,4 @@
-"""Calibration, against proportional fitting in NumPy and two packages, in float64."""
+"""Calibration, against proportional fitting in NumPy and two packages, in float64 by default."""
 
 import functools
 
@@ -42,10 +42,11 @@ def moments(quick):
     """200,000 weights to 30 moments, from a NumPy matrix. The miss is in standard deviations."""
     X, target = surveys.survey(2000 if quick else 200_000)
     ours = ["calibrate", "project"]
+    variants = [] if quick else ["calibrate_jax_array", "calibrate_in_float32"]
     pooling = ["entropy_pooling_tnc", "entropy_pooling_lbfgs"]
     entrants = {
         0.0: [*ours, "empirical_calibration"],
-        1.0: [*ours, "calibrate_jax_array", "empirical_calibration", *pooling],
+        1.0: [*ours, *variants, "empirical_calibration", *pooling],
         2.0: ours,
     }
     runs = [(q, name) for q in ([1.0] if quick else entrants) for name in entrants[q]]

@@ -30,6 +30,17 @@ def calibrate_jax_array(X, target, q):
     return calibrate(X, target, q, jax.device_put)
 
 
+def calibrate_in_float32(X, target, q):
+    """As JAX computes by default. The conversion of the matrix counts."""
+    call = calibrate(X, target, q)
+
+    def in_float32():
+        with jax.enable_x64(False):
+            return call()
+
+    return in_float32
+
+
 def project(X, target, q):
     prior, rows = np.full(len(X), 1 / len(X)), mj.Constraint(X.T, target, target)
     return lambda: np.asarray(mj.geometry.project(prior, mj.links.Tsallis(q), constraints=rows))

@@ -18,18 +18,36 @@ Cut = Callable[[Array, int], Array]  # A block of an array, given the axis that 
 
 
 def sum_of_blocks(term: Callable[[Cut], Array], units: int, width: int) -> Array:
+    return _fold(jnp.add, lambda first: first, term, units, width)
+
+
+def exact_sum_of_blocks(term: Callable[[Cut], Array], units: int, width: int) -> Array:
+    """The same with Kahan's compensation, so that many blocks are as good as a few."""
+
+    def add(sums: tuple[Array, Array], addend: Array) -> tuple[Array, Array]:
+        total, lost = sums
+        addend += lost
+        new_total = total + addend
+        return new_total, addend - (new_total - total)
+
+    return _fold(add, lambda first: (first, jnp.zeros_like(first)), term, units, width)[0]
+
+
+def _fold(
+    add: Callable[[T, Array], T],
+    begin: Callable[[Array], T],
+    term: Callable[[Cut], Array],
+    units: int,
+    width: int,
+) -> T:
     def block(start: Any, width: int) -> Array:
         return term(lambda x, axis: jax.lax.dynamic_slice_in_dim(x, start, width, axis))
 
-    def add_block(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, lost = sums
-        addend = block(i * width, width) + lost
-        new_total = total + addend
-        return new_total, addend - (new_total - total)  # Kahan's compensation.
-
     whole, rest = divmod(units, width)
-    total = block(whole * width, rest)
-    return repeated(add_block, (total, jnp.zeros_like(total)), whole)[0] if whole else total
+    start = begin(block(whole * width, rest))
+    if not whole:
+        return start
+    return repeated(lambda i, sums: add(sums, block(i * width, width)), start, whole)
 
 
 def repeated(step: Callable[[Array, T], T], start: T, count: int, unroll: int = 1) -> T:

@@ -12,7 +12,7 @@ from mirrorjax._plumbing.fused import dot, ratio
 from mirrorjax._sets import Domain, Rectangle, join, split
 from mirrorjax.geometry._calibration.blocks import Cut, sum_of_blocks
 
-_CACHED = 2**15  # Entries that are worked on at a time, so that they stay in cache.
+_CACHED = 2**18  # Entries that are worked on at a time, so that they stay in cache.
 
 
 @jax.tree_util.register_dataclass
@@ -24,13 +24,15 @@ class DenseRows:
     """
 
     matrices: tuple[Array, ...]
+    lowest: Array  # Of each row's entries.
     offset: Array  # The number in each row's range that is nearest to 0.
 
     @classmethod
     def of(cls, matrices: Sequence[Any], dtype: Any) -> "DenseRows":
         lowest = join([A.min(1).astype(dtype) for A in matrices])
         highest = join([A.max(1).astype(dtype) for A in matrices])
-        return cls(tuple(matrices), jax.lax.stop_gradient(jnp.clip(0, lowest, highest)))
+        lowest, highest = jax.lax.stop_gradient((lowest, highest))
+        return cls(tuple(matrices), lowest, offset=jnp.clip(0, lowest, highest))
 
     def _parts(self, vector: Array) -> list[Array]:
         """A vector with an entry for each row, as a column for each matrix."""
@@ -74,6 +76,9 @@ class DenseRows:
 
         width = max(_CACHED // count, count)
         return sum_of_blocks(gram, len(mobility), width)
+
+    def is_nonnegative(self) -> Array:
+        return jnp.all(self.lowest >= 0)
 
     def is_linear(self, w: Array) -> Array:
         return jnp.array(True)

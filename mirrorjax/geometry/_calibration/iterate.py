@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mirrorjax._plumbing.control import where_needed
+from mirrorjax._plumbing.control import select, where_needed
 from mirrorjax.geometry._calibration.families import Anchor
 from mirrorjax.geometry._calibration.problem import Problem, Scales
 
@@ -40,7 +40,9 @@ def evaluate(
     w = family.weighted(x)
     values = rows.values(w)
     moved = ~jnp.all(abs(x - old.sized_at) <= abs(x) / 2)
-    sizes, sized_at = where_needed(moved, lambda: (rows.sizes(w), x), (old.sizes, old.sized_at))
+    cancels = ~scales.nonnegative | jnp.any(w < 0)
+    known = select(cancels, (old.sizes, old.sized_at), (values, x))
+    sizes, sized_at = where_needed(moved & cancels, lambda: (rows.sizes(w), x), known)
 
     # A row whose weights must all vanish has no size in the end. It keeps that for equal weights.
     vanishing = (limits.lower == 0) | (limits.upper == 0)

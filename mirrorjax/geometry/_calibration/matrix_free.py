@@ -51,6 +51,9 @@ class MatrixFreeRows:
 
         return self._each_row(column)
 
+    def is_nonnegative(self) -> Array:
+        return jnp.array(False)
+
     def is_linear(self, w: Array) -> Array:
         """Whether the slopes at `w` and at an irregular point agree to half their digits.
 

@@ -34,8 +34,9 @@ from mirrorjax.geometry._calibration.termination import (
 _FIRST_DAMPING = 0.1  # For each deviation that the rows miss by. It bounds the first step.
 _RELAXATION = 4  # By which the damping falls after a step. It doubles after one that overshot.
 _RESCUE = 64  # By which it rises if rounding has made G indefinite.
+_NEGLIGIBLE = 4e-15  # A relative miss. In float64, totals that are sums seldom agree any better.
 _SETTLED = 8  # Rounding errors in a row, which are not worth much effort.
-_REUSES = 2  # G costs about as much as this many steps.
+_REUSES = 3  # A new G would save half of so many steps, which is about what it costs.
 _PROGRESS = 0.75  # A step that leaves more of the least error than this has not helped.
 _PATIENCE = 100  # Such steps in a row. A tiny weight may take dozens to grow.
 _LAST_TRIES = 4  # The same, once the rows are met but for noise. A long step and its repair fit.
@@ -108,7 +109,8 @@ def _step(problem: Problem, scales: Scales, state: _State) -> _State:
     tries = jnp.where(best.error <= _SETTLED, 1, _LAST_TRIES)
     at_noise = (best.error <= scales.noisy) & (idle >= tries)
     empty = is_empty(problem.limits)
-    solved = ((best.error <= EXACT) | at_noise) & ~empty
+    exact = best.error <= max(EXACT, _NEGLIGIBLE / float(jnp.finfo(best.error.dtype).eps))
+    solved = (exact | at_noise) & ~empty
     slow = ~solved & ~(new.error < old.error / 2)
     conflict = empty | proves_conflict(problem, scales, new, state.d, asked=slow)
     exhausted = (idle >= _PATIENCE) | (state.steps >= _MAX_STEPS)

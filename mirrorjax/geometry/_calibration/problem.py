@@ -40,6 +40,7 @@ class Scales(NamedTuple):
     entry: Array  # The mean size of its entries.
     deviation: Array  # Of its value.
     response: Array  # G's diagonal.
+    nonnegative: Array  # Whether all rows are known to be.
     noisy: float  # Rounding errors in its value that are accepted once steps no longer help.
 
     @classmethod
@@ -54,4 +55,10 @@ class Scales(NamedTuple):
         mass = jnp.sum(x)
         mobility = jnp.sum(mobility)
         deviation = jnp.sqrt(variance) * jnp.where(mass > 0, mass, 1)
-        return cls(entry, deviation, variance * jnp.where(mobility > 0, mobility, 1), noisy)
+        return cls(
+            entry,
+            deviation,
+            variance * jnp.where(mobility > 0, mobility, 1),
+            rows.is_nonnegative(),
+            noisy,
+        )

@@ -32,6 +32,9 @@ class Rows(Protocol):
     def covariance(self, domain: Domain, mobility: Array) -> Array:
         """A·diag(mobility)·Aᵀ, for the centred rows."""
 
+    def is_nonnegative(self) -> Array:
+        """Whether r₀ is known to be 0, and no entry to be negative."""
+
     def is_linear(self, w: Array) -> Array:
         """Whether the rows are what this class takes them for."""
 
