@@ -23,6 +23,10 @@ def transposed(name: str, frame: Any) -> Any:
         return Sparse.of(frame.sparse.to_coo().T)
     if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes):
         return as_array(name, frame).T
-    columns = (as_array(name, column)[None] for _, column in frame.items())
-    rows = [scipy_sparse().csr_array(column) for column in columns]
+    rows = [_as_row(as_array(name, column)) for _, column in frame.items()]
     return Sparse.of(scipy_sparse().vstack(rows))
+
+
+def _as_row(vector: np.ndarray) -> Any:
+    found = np.flatnonzero(vector)
+    return scipy_sparse().csr_array((vector[found], found, [0, len(found)]), (1, len(vector)))

@@ -117,7 +117,7 @@ class SparseRows:
         return G - jnp.outer(totals, ratio(totals, domain.sum(mobility)))
 
     def is_nonnegative(self) -> Array:
-        return jnp.all(self.entries >= 0)
+        return jnp.array(True) if self.entries.dtype == bool else jnp.all(self.entries >= 0)
 
     def is_linear(self, w: Array) -> Array:
         return jnp.array(True)
