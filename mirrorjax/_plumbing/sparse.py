@@ -91,7 +91,7 @@ def compressed(A: Any) -> Any:
     """A known matrix that is mostly zeros as a `Sparse` with a depth. Anything else as it is."""
     if isinstance(A, Sparse) and not is_traced(A):
         A = Sparse.of(A.on_host()) if A.depth is None else A
-        ones = A.data == 1  # As flags they are an eighth of the bytes to move.
+        ones = np.asarray(A.data) == 1  # As flags they are an eighth of the bytes to move.
         return dataclasses.replace(A, data=ones) if ones.all() else A
     if not isinstance(A, np.ndarray) or A.ndim != 2 or A.size < _LEAST_COMPRESSED:
         return A

@@ -59,7 +59,8 @@ class Constraint:
         bounds = {name: getattr(self, name) for name in UNBOUNDED}
         fun, axes = _as_matrix(self.fun, bounds.values())
         rows = axes[0] if len(axes) == 2 else None
-        count = np.shape(fun)[0] if len(np.shape(fun)) == 2 else None
+        shape: Any = getattr(fun, "shape", ())
+        count = shape[0] if len(shape) == 2 else None
         # These are checked against the weights' labels later, since the rows may be the weights.
         unmatched = {name: _unmatched_labels(x, rows, count) for name, x in bounds.items()}
         check_agreement(**{name: axes[-1:] for name, axes in unmatched.items()})
@@ -83,7 +84,7 @@ def _as_matrix(fun: Any, bounds: Iterable[Any]) -> tuple[Any, list[Any]]:
         if any(_names_columns(bound, fun) for bound in bounds):
             return tables.transposed("fun", fun), fun.axes[::-1]
         return tables.as_sparse(fun) if tables.is_sparse(fun) else fun, fun.axes
-    if hasattr(fun, "todense"):
+    if hasattr(fun, "todense") and not isinstance(fun, Sparse):
         return Sparse.of(fun), []
     if isinstance(fun, list | tuple | np.ndarray):
         return as_array("fun", fun), []

@@ -129,8 +129,10 @@ def _matrices_first(blocks: Sequence[RowBlock]) -> list[int]:
 
 def _as_matrix(A: Any, domain: Domain, shape: Any, w: Array, sparse: bool) -> tuple[Matrix, Array]:
     """A block's matrix for the vector of all weights, and its rows' offsets."""
-    if isinstance(A, Sparse) and sparse:
-        return dataclasses.replace(A, data=A.data.astype(w.dtype)), jnp.zeros(len(A), w.dtype)
+    if isinstance(A, Sparse):
+        A = dataclasses.replace(A, data=A.data.astype(w.dtype))
+        if sparse:
+            return A, jnp.zeros(len(A), w.dtype)
     if len(shape) == 1:
         matrix = jnp.atleast_2d(dense(A)).astype(w.dtype)
     else:

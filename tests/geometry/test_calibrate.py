@@ -166,6 +166,7 @@ def test_every_form_of_dummies_gives_proportional_fitting(people, rng):
         assert_allclose(calibrate(design, rows), expected, rtol=1e-12)
     # A dropped category leaves some people with fewer entries. Here they are traced too.
     dropped = [equal(matrix[1:3], parts[0][1:]), equal(matrix[3:].toarray(), parts[1])]
+    dropped.append(equal(scipy.sparse.csr_array((1, N)), 0))
     assert_allclose(jax.jit(calibrate)(design.to_numpy(), dropped), expected, rtol=1e-12)
 
 
@@ -184,6 +185,7 @@ def test_a_conflict_names_the_margins_by_their_labels(people):
         calibrate(np.ones(N), equal(dummies, {"region_north": 100}), ratio=(0.5, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.cpu
 def test_dummies_never_become_dense():
     codes, *_ = margins.population(50_000, 0, variables=2, levels=200)
@@ -229,3 +231,16 @@ def test_a_year_beside_margins_in_float32_and_in_any_unit_of_weight(rng):
     for scale in (1e-5, 1, 1e5):
         w = calibrate((scale * design).astype(np.float32), equal(*single), links.Tsallis(0))
         assert_allclose(w, expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_weights_scale_matters_if_no_row_fixes_their_sum(sample):
+    design, A, totals = sample
+    design, A, totals = 1e4 * design, A[1:], totals[1:]
+    w = calibrate(design, equal(A, totals), links.Tsallis(0), ratio=(-np.inf, np.inf))
+    assert_allclose(w, regression_weights(design, A, totals), rtol=1e-10)
+    # Rows that all but fix the sum: a start from the mean ratio would give other weights.
+    A[0] = 1 + 1e-5 * A[0]
+    totals[0] = totals[1] / np.average(A[1], weights=design)
+    w = calibrate(design, equal(A, totals), links.Tsallis(0), ratio=(-np.inf, np.inf))
+    assert_allclose(w, regression_weights(design, A, totals), rtol=1e-8)

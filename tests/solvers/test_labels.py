@@ -102,3 +102,14 @@ def test_bounds_that_are_matched_to_rows_may_have_any_order():
     lower, upper = pd.Series({0: 0.1, 2: 0.2}), pd.Series({2: 0.9, 1: 0.8, 0: 0.7})
     rows = mj.Constraint(pd.DataFrame(np.eye(3)), lower, upper)
     assert_allclose([rows.lower, rows.upper], [[0.1, -np.inf, 0.2], [0.7, 0.8, 0.9]])
+
+
+@pytest.mark.slow
+def test_sparse_dummies_limit_sectors_as_they_are():
+    assets = list("abcd")
+    sectors = pd.get_dummies(pd.Series(["oil", "oil", "food", "food"], assets), sparse=True)
+    rows = mj.Constraint(sectors, upper={"oil": 0.2})
+    on_host = mj.solve_qp(pd.DataFrame(np.eye(4), assets, assets), constraints=rows)
+    compiled = jax.jit(lambda rows: mj.solve_qp(np.eye(4), constraints=rows))(rows)
+    for solution in (on_host, compiled):
+        assert_allclose(solution.weights, [0.1, 0.1, 0.4, 0.4], atol=1e-12)

@@ -28,8 +28,8 @@ def solve(problem: Problem, resolution: float) -> Answer:
     def run(family: Family) -> Outcome:
         return newton(fixed._replace(family=family), resolution)
 
-    if isinstance(fixed.family, Ratios):
-        start, end = with_restart(run, fixed.family)
+    if isinstance(problem.family, Ratios):
+        start, end = with_restart(run, jax.lax.stop_gradient(problem.family))
         problem = problem._replace(family=dataclasses.replace(problem.family, start_ratio=start))
     else:
         end = run(fixed.family)

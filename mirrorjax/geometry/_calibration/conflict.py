@@ -28,11 +28,13 @@ def message(
             "constraints must be linear here, and a function among them is not. "
             "For a convex one, use mj.minimize."
         )
-    rows = sorted(_fewest(np.argsort(-blame, kind="stable").tolist(), conflicts))
-    listed = ", ".join(names[row] for row in rows[:_LISTED])
+    rows = _fewest(np.argsort(-blame, kind="stable").tolist(), conflicts)
+    listed = ", ".join(names[row] for row in sorted(rows[:_LISTED]))
     listed += f" and {len(rows) - _LISTED} more rows" * (len(rows) > _LISTED)
     cause = f"{listed} conflict" if len(rows) > 1 else f"{listed} cannot be met"
     remedy = "Loosen or drop one of them" if len(rows) > 1 else "Loosen it"
+    if len(rows) > _LISTED:
+        remedy = f"Margins must have the same sum for every variable. {remedy}"
     if status == Status.UNSOLVED:
         return (
             f"Found no weights that meet the constraints to rounding: it seems that {cause} on "

@@ -39,15 +39,17 @@ def evaluate(
     family, rows, limits = problem
     w = family.weighted(x)
     values = rows.values(w)
+    target = limits.target(y, values)
+
+    # Where no terms cancel, a row's size is its value.
     moved = ~jnp.all(abs(x - old.sized_at) <= abs(x) / 2)
     cancels = ~scales.nonnegative | jnp.any(w < 0)
     known = select(cancels, (old.sizes, old.sized_at), (values, x))
     sizes, sized_at = where_needed(moved & cancels, lambda: (rows.sizes(w), x), known)
 
     # A row whose weights must all vanish has no size in the end. It keeps that for equal weights.
-    vanishing = (limits.lower == 0) | (limits.upper == 0)
-    least_size = jnp.where(vanishing, scales.entry * jnp.sum(abs(w)), abs(values))
+    least_size = jnp.where(target == 0, scales.entry * jnp.sum(abs(w)), abs(values))
     rounding = float(jnp.finfo(w.dtype).eps) * jnp.maximum(sizes, least_size)
-    residual = values - limits.target(y, values)
+    residual = values - target
     error = jnp.max(jnp.where(residual == 0, 0, abs(residual) / rounding))
     return Iterate(y, x, anchor, values, rounding, error, sizes, sized_at)

@@ -106,15 +106,7 @@ def _step(problem: Problem, scales: Scales, state: _State) -> _State:
     helped = new.error < _PROGRESS * state.best.error
     best = select(helped, _Best(new.x, new.y, new.error), state.best)
     idle = jnp.where(helped, 0, state.idle + 1)
-    tries = jnp.where(best.error <= _SETTLED, 1, _LAST_TRIES)
-    at_noise = (best.error <= scales.noisy) & (idle >= tries)
-    empty = is_empty(problem.limits)
-    exact = best.error <= max(EXACT, _NEGLIGIBLE / float(jnp.finfo(best.error.dtype).eps))
-    solved = (exact | at_noise) & ~empty
-    slow = ~solved & ~(new.error < old.error / 2)
-    conflict = empty | proves_conflict(problem, scales, new, state.d, asked=slow)
-    exhausted = (idle >= _PATIENCE) | (state.steps >= _MAX_STEPS)
-    status = status_of(solved, conflict, jnp.isnan(new.error), exhausted)
+    status = _status(problem, scales, state, new, best.error, idle)
     going = (status == Status.RUNNING) & (state.status == Status.RUNNING)
 
     # The old G will do if a few more steps like the last one would end the solve.
@@ -136,6 +128,21 @@ def _step(problem: Problem, scales: Scales, state: _State) -> _State:
         steps=state.steps + 1,
         status=status,
     )
+
+
+def _status(
+    problem: Problem, scales: Scales, state: _State, new: Iterate, error: Array, idle: Array
+) -> Array:
+    """After the step from `state` to `new`. `error` is the least so far."""
+    exact = error <= max(EXACT, _NEGLIGIBLE / float(jnp.finfo(error.dtype).eps))
+    tries = jnp.where(error <= _SETTLED, 1, _LAST_TRIES)
+    at_noise = (error <= scales.noisy) & (idle >= tries)
+    empty = is_empty(problem.limits)
+    solved = (exact | at_noise) & ~empty
+    slow = ~solved & ~(new.error < state.iterate.error / 2)
+    conflict = empty | proves_conflict(problem, scales, new, state.d, asked=slow)
+    exhausted = (idle >= _PATIENCE) | (state.steps >= _MAX_STEPS)
+    return status_of(solved, conflict, jnp.isnan(new.error), exhausted)
 
 
 def _advance(problem: Problem, scales: Scales, state: _State) -> tuple[Iterate, Step]:

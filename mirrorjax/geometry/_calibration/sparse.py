@@ -129,7 +129,7 @@ def _slots(A: Any) -> tuple[Array, Array]:
         return A, jax.lax.broadcasted_iota(jnp.uint32, A.shape, 0)
     assert A.depth is not None
     depth, units = A.depth, A.shape[1]
-    if A.data.size == depth * units:
+    if 0 < A.data.size == depth * units:
 
         def take(slot: Array) -> tuple[Array, Array]:
             entries, rows = (x.reshape(units, depth)[:, slot] for x in (A.data, A.rows))
