@@ -98,7 +98,7 @@ def test_an_answer_does_not_depend_on_the_rest_of_its_batch(n, rng):
     )
     Qs = np.stack([A.T @ A] * 20)
     solve = jax.jit(jax.vmap(mj.solve_qp))
-    alone = solve(Qs, cs)
+    alone = jax.block_until_ready(solve(Qs, cs))  # JAX may read NumPy's memory after it returns.
     Qs[::2], cs[0] = Qs[::2] - np.eye(n), np.nan
     mixed = solve(Qs, cs)
     assert alone.converged.all() and not mixed.converged[::2].any()
