@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_less
+from scipy.linalg import null_space
 from scipy.optimize import minimize_scalar
 
 import mirrorjax as mj
@@ -54,6 +55,12 @@ def test_maros_meszaros(name, optimum, digits, data, dtype):
     agrees(solution, solution.value, optimum, digits)
 
 
+def leeway(A, excess):
+    """How far each weight can be from the optimum if |Aw − b|² is within `excess` of its least."""
+    edges = null_space(np.ones((1, A.shape[1])))
+    return np.sqrt(excess) * np.linalg.norm(edges @ np.linalg.pinv(A @ edges), axis=1)
+
+
 @pytest.mark.parametrize(
     "solve",
     [
@@ -76,7 +83,11 @@ def test_proposition_99(solve, data, dtype):
     expected = {"Utah": 0.3939, "Montana": 0.2318, "Nevada": 0.2049, "Connecticut": 0.1091}
     expected |= {"New Hampshire": 0.0454, "Colorado": 0.0148}
     found = {state: weight for state, weight in zip(donors, w, strict=True) if weight}
-    assert found == pytest.approx(expected, abs=5e-5 if dtype == np.float64 else 2e-3)
+    assert found.keys() == expected.keys()
+    errors = [abs(found[state] - weight) for state, weight in expected.items()]
+    # Float32 promises the squared error to 1e-4 of itself, and no more of the weights than follows.
+    implied = leeway(donors[list(expected)].to_numpy(float), 1e-4 * 52.12957)
+    assert_array_less(errors, 5e-5 if dtype == np.float64 else implied)
 
 
 def negative_log_wealth(w, relatives):
