@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from mirrorjax._plumbing.fused import dot, ratio
-from mirrorjax._plumbing.sparse import Matrix, dense
+from mirrorjax._plumbing.sparse import Matrix, Sparse, dense
 from mirrorjax._sets._product import join
 from mirrorjax._sets._scaling import Scaling
 
 _RIDGE = 4  # Ulps of each scaled row's square, for each root of the number of rows.
+_FULLEST = 0.02  # With a larger share of entries, a CPU multiplies whole matrices faster.
 
 
 class Subspace(NamedTuple):
@@ -29,9 +30,8 @@ class Subspace(NamedTuple):
     def of(cls, scaling: Scaling, J: Matrix, softness: Array) -> "Subspace":
         """`softness` is the square of each slack's scale. A row with 0 is an equality."""
         E = ratio(1.0, jnp.sqrt(dot(dense(J) ** 2, scaling.D**2) + softness), 1)
-        rows = jax.vmap(scaling.scaled)(dense(J)) * E[:, None]
         ridge = _RIDGE * float(jnp.finfo(E.dtype).eps) * len(J) ** 0.5
-        gram = dot(rows, rows.T) + jnp.diag(E * softness * E + ridge)
+        gram = _gram(scaling, J, E) + jnp.diag(E * softness * E + ridge)
         L = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
         return cls(scaling, join([scaling.D, jnp.sqrt(softness)]), J, E, L)
 
@@ -80,3 +80,18 @@ class Subspace(NamedTuple):
     def corrected(self, d: Array, change: Array) -> Array:
         """A step near d whose `times` is this change."""
         return d + self.reaching(change - self.times(d)) if len(change) else d
+
+
+def _gram(scaling: Scaling, J: Matrix, E: Array) -> Array:
+    """The inner products of the scaled rows."""
+
+    def at_once(rows: Array) -> Array:
+        return dot(rows, rows.T)
+
+    def by_sparse_products(rows: Array) -> Array:
+        return jax.lax.map(lambda row: E * (J @ scaling.unscaled(row)), rows)
+
+    rows = jax.vmap(scaling.scaled)(dense(J)) * E[:, None]
+    if isinstance(J, Sparse) and len(J.data) <= _FULLEST * rows.size:
+        return jax.lax.platform_dependent(rows, cpu=by_sparse_products, default=at_once)
+    return at_once(rows)

@@ -73,3 +73,19 @@ def test_many_sparse_rows_stay_sparse(rng):
     assert solve(0).converged
     assert_allclose(solve(0).value, expected, rtol=1e-8)
     assert solve(0.81).status == mj.Status.INFEASIBLE
+
+
+def test_sparse_rows_that_overlap_and_repeat(rng):
+    """The optimum is planted: c is whatever meets the optimality conditions there."""
+    n, m = 2000, 100
+    A = scipy.sparse.random_array((m, n), density=0.015, rng=rng, data_sampler=rng.normal)
+    A = scipy.sparse.vstack([A, 3 * A])
+    Q = scipy.sparse.diags_array(rng.uniform(1, 2, n))
+    held = rng.random(n) < 0.5
+    w = held * rng.uniform(1, 2, n)
+    w /= w.sum()
+    c = (~held * rng.uniform(1, 2, n) + rng.normal(size=2 * m) @ A) / n - Q @ w
+
+    solution = mj.solve_qp(Q, c, constraints=mj.Constraint(A, A @ w, A @ w))
+    assert solution.converged
+    assert_allclose(solution.weights, w, rtol=1e-8, atol=0)
